@@ -1,0 +1,144 @@
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
+/*
+ * All that core/ knows of its surroundings. It is written with the kernel's
+ * types, atomics and barriers; outside the kernel they are built from the
+ * compiler's. The caller passes in the context of its CPU or thread.
+ */
+#ifndef KARENA_CORE_ENV_H
+#define KARENA_CORE_ENV_H
+
+#ifdef __KERNEL__
+
+#include <linux/atomic.h>
+#include <linux/bitops.h>
+#include <linux/build_bug.h>
+#include <linux/errno.h>
+#include <linux/kernel.h>
+#include <linux/log2.h>
+#include <linux/minmax.h>
+#include <linux/prefetch.h>
+#include <linux/sched.h>
+#include <linux/string.h>
+#include <linux/types.h>
+
+/* Can this code be stopped for good, or killed, between any two steps? */
+#define ENV_MORTAL false
+/* How often an operation starts over, each time because another succeeded. */
+#define ENV_RETRIES 1024
+
+/* Only for the long walks, which run where they may sleep. */
+#define env_yield() cond_resched()
+#define env_fetch_add(p, n) atomic64_fetch_add(n, (atomic64_t *)(p))
+#define env_copy_racy(to, from, len) memcpy(to, from, len)
+#define env_equal_racy(a, b, len) (!memcmp(a, b, len))
+
+#else /* !__KERNEL__ */
+
+#include <errno.h>
+#include <linux/types.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <string.h>
+
+typedef __u8 u8;
+typedef __u16 u16;
+typedef __u32 u32;
+typedef __u64 u64;
+typedef __s32 s32;
+typedef __s64 s64;
+
+#define ENV_MORTAL true
+#define ENV_RETRIES (1 << 24)
+
+/* Tests take control here, before each access to shared memory. */
+#ifdef KARENA_TEST_HOOK
+void env_step(void);
+#else
+#define env_step() ((void)0)
+#endif
+
+#define env_yield() ((void)0)
+
+#define READ_ONCE(x) (env_step(), __atomic_load_n(&(x), __ATOMIC_RELAXED))
+#define WRITE_ONCE(x, v) (env_step(), __atomic_store_n(&(x), v, __ATOMIC_RELAXED))
+#define smp_load_acquire(p) (env_step(), __atomic_load_n(p, __ATOMIC_ACQUIRE))
+#define smp_store_release(p, v) (env_step(), __atomic_store_n(p, v, __ATOMIC_RELEASE))
+
+#define barrier() __atomic_signal_fence(__ATOMIC_SEQ_CST)
+#define smp_mb() __atomic_thread_fence(__ATOMIC_SEQ_CST)
+#define smp_rmb() __atomic_thread_fence(__ATOMIC_ACQUIRE)
+#define smp_wmb() __atomic_thread_fence(__ATOMIC_RELEASE)
+
+/* As in the kernel, a read-modify-write that stores is a full barrier. */
+#ifdef __x86_64__
+#define env_after_rmw() barrier()
+#else
+#define env_after_rmw() smp_mb()
+#endif
+
+#define env_rmw(op)                                  \
+	({                                           \
+		__auto_type __ret = (env_step(), op); \
+		env_after_rmw();                     \
+		__ret;                               \
+	})
+
+#define xchg(p, v) env_rmw(__atomic_exchange_n(p, v, __ATOMIC_SEQ_CST))
+#define try_cmpxchg(p, old, v) \
+	env_rmw(__atomic_compare_exchange_n(p, old, v, false, __ATOMIC_SEQ_CST, __ATOMIC_RELAXED))
+#define env_fetch_add(p, n) env_rmw(__atomic_fetch_add(p, n, __ATOMIC_SEQ_CST))
+
+/* Reads that may overlap a writer; the caller validates afterwards. */
+#ifdef KARENA_TEST_HOOK
+void env_copy_racy(void *to, const void *from, size_t len);
+bool env_equal_racy(const void *a, const void *b, size_t len);
+#else
+#define env_copy_racy(to, from, len) memcpy(to, from, len)
+#define env_equal_racy(a, b, len) (!memcmp(a, b, len))
+#endif
+
+#ifndef __always_inline
+#define __always_inline inline __attribute__((__always_inline__))
+#endif
+#ifndef static_assert
+#define static_assert _Static_assert
+#endif
+#define noinline __attribute__((__noinline__))
+#define __aligned(n) __attribute__((__aligned__(n)))
+#define likely(x) __builtin_expect(!!(x), 1)
+#define unlikely(x) __builtin_expect(!!(x), 0)
+#define prefetch(p) __builtin_prefetch(p, 0)
+#define prefetchw(p) __builtin_prefetch(p, 1)
+
+#define U32_MAX (~0U)
+#define U64_MAX (~0ULL)
+#define ARRAY_SIZE(a) (sizeof(a) / sizeof((a)[0]))
+#define DIV_ROUND_UP(n, d) (((n) + (d) - 1) / (d))
+#define ALIGN(n, a) (((n) + (a) - 1) & ~((__typeof__(n))(a) - 1))
+#define ilog2(n) (63 - __builtin_clzll(n))
+#define min_t(type, a, b)                    \
+	({                                   \
+		type __a = (a), __b = (b);   \
+		__a < __b ? __a : __b;       \
+	})
+#define max_t(type, a, b)                    \
+	({                                   \
+		type __x = (a), __y = (b);   \
+		__x > __y ? __x : __y;       \
+	})
+
+#endif /* !__KERNEL__ */
+
+/* Add to a counter that has one writer and any number of readers. */
+static __always_inline void counter_add(u64 *counter, u64 n)
+{
+	WRITE_ONCE(*counter, READ_ONCE(*counter) + n);
+}
+
+/* Order of sequence numbers and epochs, which may wrap. */
+static __always_inline bool seq_before(u64 a, u64 b)
+{
+	return (s64)(a - b) < 0;
+}
+
+#endif /* KARENA_CORE_ENV_H */
