@@ -1,0 +1,78 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# The rules behind the top Makefile's goals. They run in the checkout's top
+# directory, where the tools are.
+
+include scripts/common.mk
+include scripts/module.mk
+
+.PHONY: all tools selftests native-tests test test-native test-vm test-debug lint format demo
+
+all: module tools
+
+# The shared library
+
+$(O)/lib/libkarena.so.$(VERSION): $(LIB_OBJS) tools/lib/libkarena.map scripts/link-library
+	$(call step,LINK) scripts/link-library shared $@ $(LIB_OBJS) -- $(CC) $(CFLAGS) $(LDFLAGS) \
+		-Wl,-soname,$(SONAME),--version-script=tools/lib/libkarena.map,-z,defs \
+		-Wl,-Bsymbolic-functions $(shell $(PKG_CONFIG) --libs libxxhash 2>/dev/null) -pthread
+
+$(O)/lib/libkarena.so: $(O)/lib/libkarena.so.$(VERSION)
+	$(Q)ln -sf $(<F) $(@D)/$(SONAME) && ln -sf $(SONAME) $@
+
+tools: $(LIBKARENA) $(O)/lib/libkarena.so $(EXAMPLE_SKELETONS)
+
+# The commands. They hold the library, so they run from wherever they are copied.
+
+shared_objs := $(call objects,$(wildcard tools/common/*.c))
+
+# $(call command,NAME,DIRECTORY)
+define command
+ifneq ($(wildcard $(2)/*.c),)
+COMMANDS += $(O)/bin/$(1)
+$(call objects,$(wildcard $(2)/*.c)): | $(EXAMPLE_SKELETONS)
+$(O)/bin/$(1): $(call objects,$(wildcard $(2)/*.c)) $(shared_objs) $(LIBKARENA)
+	$$(link)
+endif
+endef
+
+$(eval $(call command,karena,tools/karena))
+$(eval $(call command,karena-filemon,tools/filemon))
+$(eval $(call command,karena-minimal,tools/minimal))
+
+tools: $(COMMANDS)
+
+# Tests
+
+selftests: tools
+	+$(Q)$(MAKE) -C selftests
+
+native-tests:
+	+$(Q)$(MAKE) -C selftests/native
+
+export T SAN ARGS
+
+test: selftests native-tests
+	+$(Q)$(MAKE) -f scripts/goals.mk KERNEL=stable module test-module
+	+$(Q)$(MAKE) -f scripts/goals.mk KERNEL=newest module test-module
+	$(Q)scripts/run-tests stable newest native
+
+test-native: native-tests
+	$(Q)scripts/run-tests native
+
+test-vm: selftests module test-module
+	$(Q)scripts/run-tests $(or $(KERNEL),$(release))
+
+test-debug: selftests
+	$(Q)scripts/debug-kernel
+	+$(Q)$(MAKE) -f scripts/goals.mk KERNEL=debug module test-module
+	$(Q)scripts/run-tests debug
+
+demo:
+	$(Q)scripts/vm $(addprefix --kernel ,$(KERNEL)) scripts/demo
+
+lint:
+	+$(Q)scripts/lint $(CHECKS)
+
+format:
+	$(Q)scripts/lint --fix
