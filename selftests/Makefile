@@ -1,0 +1,38 @@
+# SPDX-License-Identifier: GPL-2.0
+#
+# The kselftests, which run in a kernel that has the module. Each NAME_test.c is
+# a program and each NAME_test.sh a script; T=NAME builds only that one.
+
+include ../scripts/common.mk
+
+OUTPUT := $(O)/selftests
+names := $(if $(T),$(T:_test=),*)
+
+TEST_GEN_PROGS := $(basename $(wildcard $(names:=_test.c)))
+TEST_PROGS := $(wildcard $(names:=_test.sh))
+# Programs that the scripts run; they are not tests themselves.
+TEST_GEN_PROGS_EXTENDED := $(notdir $(basename $(wildcard helpers/*.c)))
+TEST_FILES := $(if $(wildcard lib/*.sh),lib)
+
+OVERRIDE_TARGETS := 1
+include $(KSELFTEST)/lib.mk
+
+shared_objs := $(call objects,$(wildcard lib/*.c))
+test_objs := $(call objects,$(wildcard *_test.c helpers/*.c)) $(shared_objs)
+
+$(test_objs): USER_FLAGS += -Iinclude -isystem $(KSELFTEST) -I. -I$(O)/skel/selftests/progs
+$(test_objs): | $(call skeletons,$(wildcard progs/*.bpf.c)) $(EXAMPLE_SKELETONS)
+
+$(TEST_GEN_PROGS): $(OUTPUT)/%: $(O)/obj/selftests/%.o $(shared_objs) $(LIBKARENA)
+	$(link)
+
+$(TEST_GEN_PROGS_EXTENDED): $(OUTPUT)/%: $(O)/obj/selftests/helpers/%.o $(shared_objs) $(LIBKARENA)
+	$(link)
+
+# Scripts run beside the programs and ktap_helpers.sh, here as when installed.
+TEST_FILES += $(KSELFTEST)/kselftest/ktap_helpers.sh
+
+.PHONY: links
+all: links
+links:
+	$(Q)mkdir -p $(OUTPUT) && ln -sf $(abspath $(TEST_PROGS) $(TEST_FILES)) $(OUTPUT)
