@@ -54,10 +54,15 @@ skeletons = $(patsubst $(top)/%.bpf.c,$(O)/skel/%.skel.h,$(abspath $(1)))
 link = $(call step,LINK) $(CC) $(CFLAGS) $(LDFLAGS) -o $@ $(filter %.o,$^) $(filter %.a,$^) \
 	-Wl,--as-needed $(LDLIBS) $(PKG_LIBS) -lm -pthread
 
-$(O)/obj/%.o: $(top)/%.c
+# This host and the build root share build/, and neither can use what the other made.
+TOOLCHAIN := $(O)/obj/toolchain-$(firstword $(shell cksum /etc/os-release 2>/dev/null))
+$(TOOLCHAIN):
+	$(Q)mkdir -p $(@D) && rm -f $(@D)/toolchain-* && touch $@
+
+$(O)/obj/%.o: $(top)/%.c $(TOOLCHAIN)
 	$(call step,CC) $(CC) -std=gnu11 $(USER_FLAGS) $(CPPFLAGS) $(CFLAGS) -c -o $@ $<
 
-$(O)/obj/%.o: $(top)/%.cpp
+$(O)/obj/%.o: $(top)/%.cpp $(TOOLCHAIN)
 	$(call step,CXX) $(CXX) $(USER_FLAGS) $(CPPFLAGS) $(CXXFLAGS) -c -o $@ $<
 
 # BPF. The programs are relocated when loaded, so any supported kernel's types will do.

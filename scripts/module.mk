@@ -21,7 +21,7 @@ TEST_MODULE := $(if $(wildcard $(top)/selftests/module/*.c), \
 # With the directories among the prerequisites, a deleted file is noticed too.
 module_inputs = $(shell find $(1)) $(wildcard $(kdir)/Module.symvers)
 build_module = +$(Q)$(top)/scripts/build-module $(or $(kdir),/lib/modules/$$(uname -r)/build) \
-	$@ $(1) -- $(if $(filter 1,$(WERROR)),KCFLAGS=-Werror) $(KBUILD_ARGS)
+	$@ $(1) -- $(if $(filter 1,$(WERROR)),KCFLAGS=-Werror) $(if $(SPARSE),C=2 CF=-Wsparse-error)
 
 module_sources := $(addprefix $(top)/,Kbuild kmod core include)
 $(MODULE): $(call module_inputs,$(module_sources))

@@ -21,7 +21,7 @@ all:
 define sanitizer
 all: $(tests:%=$(O)/native/$(1)/%)
 
-$(O)/obj/$(1)/%.o: $(top)/%.c
+$(O)/obj/$(1)/%.o: $(top)/%.c $(TOOLCHAIN)
 	$$(call step,CC) $(CLANG) $$(USER_FLAGS) $(TEST_FLAGS) $(flags-$(1)) -c -o $$@ $$<
 
 $(O)/native/$(1)/%: $(O)/obj/$(1)/selftests/native/%.o $(shared:$(top)/%.c=$(O)/obj/$(1)/%.o)

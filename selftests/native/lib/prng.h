@@ -21,7 +21,7 @@ static inline u64 prng_next(struct prng *rng)
 /* A number from 0 to @bound - 1. */
 static inline u64 prng_below(struct prng *rng, u64 bound)
 {
-	return ((unsigned __int128)prng_next(rng) * bound) >> 64;
+	return ((__uint128_t)prng_next(rng) * bound) >> 64;
 }
 
 #endif /* KARENA_TEST_PRNG_H */

@@ -26,8 +26,9 @@ struct actor {
  * Loop over @count seeds. In the environment, KARENA_SEED=N picks that one alone,
  * and KARENA_SEED_SCALE=N multiplies the count.
  */
-#define for_each_seed(seed, count) \
-	for (u64 seed = seed_first(), seed##_end = seed + seed_count(count); seed < seed##_end; seed++)
+#define for_each_seed(seed, count)                                                              \
+	for (u64 seed = seed_first(), seed##_end = seed + seed_count(count); seed < seed##_end; \
+	     seed++)
 
 u64 seed_first(void);
 u64 seed_count(u64 count);
