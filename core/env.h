@@ -31,6 +31,7 @@
 #define env_fetch_add(p, n) atomic64_fetch_add(n, (atomic64_t *)(p))
 #define env_copy_racy(to, from, len) memcpy(to, from, len)
 #define env_equal_racy(a, b, len) (!memcmp(a, b, len))
+#define env_poison(p, len) ((void)0)
 
 #else /* !__KERNEL__ */
 
@@ -48,7 +49,9 @@ typedef __s32 s32;
 typedef __s64 s64;
 
 #define ENV_MORTAL true
+#ifndef ENV_RETRIES
 #define ENV_RETRIES (1 << 24)
+#endif
 
 /* Tests take control here, before each access to shared memory. */
 #ifdef KARENA_TEST_HOOK
@@ -60,9 +63,17 @@ void env_step(void);
 #define env_yield() ((void)0)
 
 #define READ_ONCE(x) (env_step(), __atomic_load_n(&(x), __ATOMIC_RELAXED))
-#define WRITE_ONCE(x, v) (env_step(), __atomic_store_n(&(x), v, __ATOMIC_RELAXED))
+/* The value first, so that a test can come between a load and the store that uses it. */
+#define env_store(p, v, order)                  \
+	({                                      \
+		__typeof__(*(p)) __value = (v); \
+		env_step();                     \
+		__atomic_store_n(p, __value, order); \
+	})
+
+#define WRITE_ONCE(x, v) env_store(&(x), v, __ATOMIC_RELAXED)
 #define smp_load_acquire(p) (env_step(), __atomic_load_n(p, __ATOMIC_ACQUIRE))
-#define smp_store_release(p, v) (env_step(), __atomic_store_n(p, v, __ATOMIC_RELEASE))
+#define smp_store_release(p, v) env_store(p, v, __ATOMIC_RELEASE)
 
 #define barrier() __atomic_signal_fence(__ATOMIC_SEQ_CST)
 #define smp_mb() __atomic_thread_fence(__ATOMIC_SEQ_CST)
@@ -75,6 +86,8 @@ void env_step(void);
 #else
 #define env_after_rmw() smp_mb()
 #endif
+
+#define smp_mb__after_atomic() env_after_rmw()
 
 #define env_rmw(op)                                  \
 	({                                           \
@@ -97,6 +110,21 @@ bool env_equal_racy(const void *a, const void *b, size_t len);
 #define env_equal_racy(a, b, len) (!memcmp(a, b, len))
 #endif
 
+/* Tests fill what is freed with bytes that make a later use fail. */
+#ifdef KARENA_TEST_HOOK
+#define env_poison(p, len) memset(p, 0xdb, len)
+#else
+#define env_poison(p, len) ((void)0)
+#endif
+
+/* Marks a function that reads what may have been freed, and validates afterwards. */
+#ifdef __has_feature
+#if __has_feature(thread_sanitizer)
+#define ENV_RACY noinline __attribute__((disable_sanitizer_instrumentation))
+#endif
+#endif
+
+#define __uninitialized
 #ifndef __always_inline
 #define __always_inline inline __attribute__((__always_inline__))
 #endif
@@ -128,6 +156,10 @@ bool env_equal_racy(const void *a, const void *b, size_t len);
 	})
 
 #endif /* !__KERNEL__ */
+
+#ifndef ENV_RACY
+#define ENV_RACY
+#endif
 
 /* Add to a counter that has one writer and any number of readers. */
 static __always_inline void counter_add(u64 *counter, u64 n)

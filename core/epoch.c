@@ -1,0 +1,268 @@
+// SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+/*
+ * Interval-based reclamation (Wen, Izraelevitz, Cai, Beadle, Scott, PPoPP 2018).
+ *
+ * A block lives from its birth epoch, read before it is published, to its retire
+ * epoch, read after it is unlinked. A reader reserves the epochs from the one in
+ * which it entered up to a bound that it raises as it goes. A block is freed
+ * when its life meets no reservation.
+ *
+ * Invariant: a reader uses only blocks that were linked at some time after it
+ * entered, so they are retired at or after its lower end, and that it found
+ * while the epoch was within its bound, so they were born within that too.
+ *
+ * Each poll advances the epoch, whatever the readers do. A stopped reader thus
+ * holds what was alive when it stopped, and what was born in the few epochs that
+ * it reserved ahead, and nothing younger.
+ *
+ * Progress: everything here is wait-free. A poll looks at each reader once and at
+ * a fixed number of blocks.
+ */
+#include "epoch.h"
+
+#include "alloc.h"
+
+/* A poll looks at this many blocks for each that it may free, to get past held ones. */
+#define LOOKS_PER_FREE 4
+#define MAX_INTERVALS 16
+
+/* Epochs as distances from the time of the scan, so that plain comparisons work. */
+struct interval {
+	s64 lower, upper;
+};
+
+struct reservations {
+	u64 origin;
+	u32 count;
+	struct interval held[MAX_INTERVALS];
+};
+
+void epoch_reader_init(struct epoch_reader *reader, const struct heap *heap, u32 index)
+{
+	*reader = (struct epoch_reader){
+		.shared = &heap->readers[index],
+		.epoch = &heap->header->epoch,
+	};
+}
+
+u64 epoch_extend(struct epoch_reader *reader)
+{
+	u64 now = READ_ONCE(*reader->epoch);
+	u64 entered = READ_ONCE(reader->shared->lower) - 1;
+	/* As far ahead again as the section has lasted, so that a slow walk does end. */
+	u64 upper = now + min_t(u64, now - entered, EPOCH_MAX_SLACK * EPOCH_STEP);
+
+	if (seq_before(reader->upper, upper)) {
+		reader->upper = upper;
+		/* Before the walk starts again; pairs with the barrier in collect(). */
+		xchg(&reader->shared->upper, upper);
+	}
+	return reader->upper;
+}
+
+/* Epochs between two intervals; 0 if they meet. Junk may make it meaningless. */
+static u64 gap(struct interval a, struct interval b)
+{
+	s64 lower = max_t(s64, a.lower, b.lower), upper = min_t(s64, a.upper, b.upper);
+
+	return lower > upper ? (u64)lower - upper : 0;
+}
+
+/* Widening an interval is always safe, so a full set widens its nearest. */
+static void reserve(struct reservations *set, struct interval add)
+{
+	struct interval *nearest = set->held;
+
+	for (u32 i = 1; i < set->count; i++)
+		if (gap(set->held[i], add) < gap(*nearest, add))
+			nearest = &set->held[i];
+
+	if (!set->count || (set->count < MAX_INTERVALS && gap(*nearest, add))) {
+		set->held[set->count++] = add;
+		return;
+	}
+	nearest->lower = min_t(s64, nearest->lower, add.lower);
+	nearest->upper = max_t(s64, nearest->upper, add.upper);
+}
+
+static void scan(const struct heap *heap, struct reservations *set)
+{
+	u32 readers = epoch_readers(heap);
+
+	set->count = 0;
+	for (u32 i = 0; i < readers; i++) {
+		/* Both pair with the releases in __epoch_enter() and epoch_exit(). */
+		u64 lower = smp_load_acquire(&heap->readers[i].lower), upper;
+
+		if (!lower)
+			continue;
+		/* Perhaps of a later section; then the one of @lower is over. */
+		upper = smp_load_acquire(&heap->readers[i].upper);
+		reserve(set, (struct interval){ lower - 1 - set->origin, upper - set->origin });
+	}
+}
+
+static bool is_held(const struct reservations *set, struct karena_epoch_head *head)
+{
+	u64 retired = (READ_ONCE(head->state) & ~(u64)KARENA_RETIRED) - set->origin;
+	u32 age = READ_ONCE(head->age);
+	s64 born = retired - (age == U32_MAX ? EPOCH_OPEN : age * EPOCH_STEP);
+
+	for (u32 i = 0; i < set->count; i++)
+		if (born <= set->held[i].upper && (s64)retired >= set->held[i].lower)
+			return true;
+	return false;
+}
+
+/*
+ * Add a list of retired blocks to the end of the slot's. At every step the links
+ * from retired_head are right; epoch_recount() can work out the rest.
+ */
+static void append(struct heap_ctx *ctx, u32 first, u32 last, u32 count)
+{
+	struct karena_slot *slot = ctx->slot;
+	struct karena_epoch_head *tail = heap_deref(&ctx->map, READ_ONCE(slot->retired_tail));
+
+	if (READ_ONCE(slot->retired_head) && tail)
+		WRITE_ONCE(tail->next, first);
+	else
+		WRITE_ONCE(slot->retired_head, first);
+	WRITE_ONCE(slot->retired_tail, last);
+	WRITE_ONCE(slot->retired_count, READ_ONCE(slot->retired_count) + count);
+}
+
+void epoch_retire(struct heap_ctx *ctx, u32 ref)
+{
+	struct karena_epoch_head *head = heap_at(&ctx->map, ref);
+	u64 now = READ_ONCE(*ctx->reader.epoch);
+	u64 age = (now - READ_ONCE(head->birth)) / EPOCH_STEP;
+
+	WRITE_ONCE(head->state, now | KARENA_RETIRED);
+	WRITE_ONCE(head->age, min_t(u64, age, U32_MAX));
+	WRITE_ONCE(head->next, 0);
+	append(ctx, ref, ref, 1);
+}
+
+/* Look at up to @looks blocks, oldest first. Those still held go to the back. */
+static u32 collect(struct heap_ctx *ctx, u32 looks, u32 budget)
+{
+	struct karena_slot *slot = ctx->slot;
+	struct reservations set;
+	u32 freed = 0;
+
+	/*
+	 * Also a barrier between the unlinking and the scan: a reader that the scan
+	 * misses entered, or raised its bound, too late to find these blocks.
+	 */
+	set.origin = env_fetch_add(ctx->reader.epoch, EPOCH_STEP);
+	scan(ctx->heap, &set);
+
+	while (looks-- && freed < budget) {
+		u32 ref = READ_ONCE(slot->retired_head);
+		struct karena_epoch_head *head = heap_deref(&ctx->map, ref);
+
+		if (!head) {
+			WRITE_ONCE(slot->retired_head, 0);
+			WRITE_ONCE(slot->retired_count, 0);
+			break;
+		}
+		WRITE_ONCE(slot->retired_head, READ_ONCE(head->next));
+		WRITE_ONCE(slot->retired_count, READ_ONCE(slot->retired_count) - 1);
+		if (!is_held(&set, head) && free_any(ctx, ref)) {
+			freed++;
+		} else {
+			WRITE_ONCE(head->next, 0);
+			append(ctx, ref, ref, 1);
+		}
+	}
+	return freed;
+}
+
+u32 epoch_poll(struct heap_ctx *ctx)
+{
+	u32 pending = READ_ONCE(ctx->slot->retired_count);
+	u32 threshold = ctx->heap->geometry.retire_threshold;
+	u32 budget = ctx->heap->geometry.poll_budget, freed;
+
+	if (!pending)
+		return 0;
+	freed = collect(ctx, min_t(u32, pending, LOOKS_PER_FREE * budget), budget);
+	/*
+	 * A poll that used its budget is followed at once while there is a backlog.
+	 * Otherwise polls come twice as often as would just keep up.
+	 */
+	pending -= freed;
+	ctx->next_poll = max_t(u32, threshold, freed == budget ? 0 : pending + budget / 2);
+	return freed;
+}
+
+void epoch_poll_due(struct heap_ctx *ctx)
+{
+	/* A budget of one cannot match the two blocks that a delete retires. */
+	if (epoch_poll(ctx) == 1 && READ_ONCE(ctx->slot->retired_count) >= ctx->next_poll)
+		epoch_poll(ctx);
+}
+
+/* No honest list is longer. */
+static u32 most_blocks(const struct heap_ctx *ctx)
+{
+	return ctx->map.span / (2 * sizeof(struct karena_epoch_head) / 8);
+}
+
+void epoch_drain(struct heap_ctx *ctx)
+{
+	u32 left = min_t(u32, READ_ONCE(ctx->slot->retired_count), most_blocks(ctx));
+
+	while (left) {
+		u32 looks = min_t(u32, left, 4096);
+
+		collect(ctx, looks, looks);
+		left -= looks;
+		env_yield();
+	}
+	ctx->next_poll = ctx->heap->geometry.retire_threshold;
+}
+
+void epoch_adopt(struct heap_ctx *heir, struct karena_slot *slot)
+{
+	u32 first = READ_ONCE(slot->retired_head);
+
+	if (first)
+		append(heir, first, READ_ONCE(slot->retired_tail), READ_ONCE(slot->retired_count));
+	WRITE_ONCE(slot->retired_head, 0);
+	WRITE_ONCE(slot->retired_count, 0);
+}
+
+void epoch_recount(struct heap_ctx *ctx)
+{
+	u32 ref = READ_ONCE(ctx->slot->retired_head), count = 0;
+	struct karena_epoch_head *head;
+
+	while (count < most_blocks(ctx) && (head = heap_deref(&ctx->map, ref))) {
+		WRITE_ONCE(ctx->slot->retired_tail, ref);
+		ref = READ_ONCE(head->next);
+		if (!(++count % 1024))
+			env_yield();
+	}
+	WRITE_ONCE(ctx->slot->retired_count, count);
+}
+
+u64 epoch_pending(const struct heap *heap)
+{
+	u32 slots = heap_slots_used(heap);
+	u64 pending = 0;
+
+	for (u32 i = 0; i < slots; i++)
+		pending += READ_ONCE(heap->slots[i].retired_count);
+	return pending;
+}
+
+u64 epoch_stalled(const struct heap *heap, u32 reader)
+{
+	/* First, so that a reader who comes and goes does not look old. */
+	u64 now = smp_load_acquire(&heap->header->epoch);
+	u64 lower = READ_ONCE(heap->readers[reader].lower);
+	s64 epochs = (s64)(now - (lower - 1)) / (s64)EPOCH_STEP;
+
+	return lower && epochs >= heap->geometry.stall_threshold ? epochs : 0;
+}

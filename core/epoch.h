@@ -1,0 +1,128 @@
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
+/* Interval-based reclamation; epoch.c has the design. */
+#ifndef KARENA_CORE_EPOCH_H
+#define KARENA_CORE_EPOCH_H
+
+#include "heap.h"
+
+#define EPOCH_STEP 8ULL
+/* Epochs that a reader reserves ahead: at first, and at most. */
+#define EPOCH_SLACK 4
+#define EPOCH_MAX_SLACK 1024
+/* As good as for ever. */
+#define EPOCH_OPEN (1ULL << 61)
+
+void epoch_reader_init(struct epoch_reader *reader, const struct heap *heap, u32 index);
+
+static __always_inline u64 __epoch_enter(struct epoch_reader *reader, u64 ahead)
+{
+	u64 now;
+
+	if (unlikely(reader->nesting++))
+		return reader->upper;
+	now = READ_ONCE(*reader->epoch);
+	reader->upper = now + ahead;
+	/* It may fall, so it ends the last section as epoch_exit() does; pairs with scan(). */
+	smp_store_release(&reader->shared->upper, now + ahead);
+	/* Before any read of the section; pairs with the barrier in collect(). */
+	xchg(&reader->shared->lower, now | 1);
+	return now + ahead;
+}
+
+/*
+ * Begin a section that may be stopped for any time, and a walk in it. Returns the
+ * walk's bound: a link that the walk has read is good if epoch_covers() says so
+ * afterwards. If not, the walk takes a new bound from epoch_extend() and starts
+ * again from a root, since it may be standing on a node that is unlinked.
+ */
+static __always_inline u64 epoch_enter(struct epoch_reader *reader)
+{
+	return __epoch_enter(reader, EPOCH_SLACK * EPOCH_STEP);
+}
+
+/* The link must have been read with acquire. */
+static __always_inline bool epoch_covers(const struct epoch_reader *reader, u64 bound)
+{
+	return likely(!seq_before(bound, READ_ONCE(*reader->epoch)));
+}
+
+u64 epoch_extend(struct epoch_reader *reader);
+
+/* For a program's own walk, after it has read a link in any way. 0, or -EAGAIN to restart. */
+static inline int epoch_protect(struct epoch_reader *reader, u64 *bound)
+{
+	/* The link before the epoch; pairs with whatever published the link. */
+	smp_rmb();
+	if (epoch_covers(reader, *bound))
+		return 0;
+	*bound = epoch_extend(reader);
+	return -EAGAIN;
+}
+
+static __always_inline void epoch_exit(struct epoch_reader *reader)
+{
+	if (likely(!--reader->nesting))
+		/* After every read of the section; pairs with the acquire in scan(). */
+		smp_store_release(&reader->shared->lower, 0);
+}
+
+/*
+ * The same for the operations of core/. In the kernel they are short and cannot
+ * be preempted, so they reserve every epoch to come and need not check.
+ */
+static __always_inline u64 epoch_op_enter(struct heap_ctx *ctx)
+{
+	return ENV_MORTAL ? epoch_enter(&ctx->reader) : __epoch_enter(&ctx->reader, EPOCH_OPEN);
+}
+
+static __always_inline bool epoch_op_covers(const struct heap_ctx *ctx, u64 bound)
+{
+	return !ENV_MORTAL || epoch_covers(&ctx->reader, bound);
+}
+
+/* Before the block is published. */
+static __always_inline void epoch_stamp(struct heap_ctx *ctx, struct karena_epoch_head *head,
+					u64 state)
+{
+	WRITE_ONCE(head->birth, READ_ONCE(*ctx->reader.epoch));
+	WRITE_ONCE(head->state, state);
+}
+
+/* Once, after the block was unlinked and a full barrier. */
+void epoch_retire(struct heap_ctx *ctx, u32 ref);
+/* Free up to the budget of what @ctx has retired. Returns how many. */
+u32 epoch_poll(struct heap_ctx *ctx);
+void epoch_poll_due(struct heap_ctx *ctx);
+
+/* After retiring; best outside the section, which would hold back the blocks. */
+static __always_inline void epoch_poll_if_due(struct heap_ctx *ctx)
+{
+	if (unlikely(READ_ONCE(ctx->slot->retired_count) >= ctx->next_poll))
+		epoch_poll_due(ctx);
+}
+
+/* Free all that @ctx has retired and nobody holds. May yield. */
+void epoch_drain(struct heap_ctx *ctx);
+/* Take over what the owner of @slot, who is not using it, has retired. */
+void epoch_adopt(struct heap_ctx *heir, struct karena_slot *slot);
+/* Mend the list of retired blocks after its owner's death. May yield. */
+void epoch_recount(struct heap_ctx *ctx);
+
+static inline u64 epoch_current(const struct heap *heap)
+{
+	return READ_ONCE(heap->header->epoch) / EPOCH_STEP;
+}
+
+/* Blocks that are retired and not yet freed, in all contexts. */
+u64 epoch_pending(const struct heap *heap);
+
+/* Readers that may be in a section are numbered below this. */
+static inline u32 epoch_readers(const struct heap *heap)
+{
+	return heap->geometry.guards + heap_slots_used(heap);
+}
+
+/* How many epochs the reader has been in its section, if that makes it stalled; else 0. */
+u64 epoch_stalled(const struct heap *heap, u32 reader);
+
+#endif /* KARENA_CORE_EPOCH_H */

@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+/* A heap as a whole: its layout, its contexts and its statistics. */
+#include "alloc.h"
+#include "epoch.h"
+#include "queue.h"
+#include "tree.h"
+
+static bool setting(u32 *value, u32 fallback, u32 most)
+{
+	if (!*value)
+		*value = fallback;
+	return *value <= most;
+}
+
+int heap_geometry_complete(struct karena_heap_geometry *g)
+{
+	for (size_t i = 0; i < ARRAY_SIZE(g->reserved); i++)
+		if (g->reserved[i])
+			return -EINVAL;
+	if (g->bytes < KARENA_HEAP_MIN_SIZE || g->bytes > KARENA_HEAP_MAX_SIZE)
+		return -EINVAL;
+	g->layout = KARENA_HEAP_LAYOUT;
+	if (setting(&g->kernel_slots, 1, TREE_MAX_SLOTS - KARENA_HEAP_MAX_THREADS) &&
+	    setting(&g->guards, 1, TREE_MAX_SLOTS) &&
+	    setting(&g->max_threads, 256, KARENA_HEAP_MAX_THREADS) &&
+	    setting(&g->max_structures, 16, KARENA_HEAP_MAX_STRUCTURES) &&
+	    setting(&g->retire_threshold, 64, KARENA_HEAP_MAX_RETIRE_THRESHOLD) &&
+	    setting(&g->poll_budget, 32, KARENA_HEAP_MAX_POLL_BUDGET) &&
+	    setting(&g->stall_threshold, 100, U32_MAX))
+		return 0;
+	return -EINVAL;
+}
+
+struct layout {
+	size_t readers, slots, roots, lanes, chunks, end;
+};
+
+static struct layout lay_out(const struct karena_heap_geometry *g)
+{
+	size_t slots = g->kernel_slots + g->max_threads;
+	struct layout at;
+
+	at.readers = sizeof(struct karena_heap_header);
+	at.slots = at.readers + (g->guards + slots) * sizeof(struct karena_reader);
+	at.roots = at.slots + slots * sizeof(struct karena_slot);
+	at.lanes = at.roots + g->max_structures * sizeof(struct karena_root);
+	at.chunks = at.lanes + g->max_structures * slots * sizeof(struct karena_lane);
+	at.end = at.chunks + g->bytes / KARENA_CHUNK_SIZE * sizeof(struct karena_chunk);
+	return at;
+}
+
+size_t heap_control_size(const struct karena_heap_geometry *geometry)
+{
+	return ALIGN(lay_out(geometry).end, KARENA_HEAP_ALIGN);
+}
+
+size_t heap_mapping_size(const struct karena_heap_geometry *geometry)
+{
+	return heap_control_size(geometry) + geometry->bytes + KARENA_CHUNK_SIZE;
+}
+
+void heap_attach(struct heap *heap, const struct karena_heap_geometry *geometry, void *base)
+{
+	u32 nr_chunks = geometry->bytes / KARENA_CHUNK_SIZE;
+	struct layout at = lay_out(geometry);
+
+	*heap = (struct heap){
+		.map = { base, heap_control_size(geometry) / 8, nr_chunks * CHUNK_WORDS },
+		.header = base,
+		.readers = base + at.readers,
+		.slots = base + at.slots,
+		.roots = base + at.roots,
+		.lanes = base + at.lanes,
+		.chunks = base + at.chunks,
+		.nr_chunks = nr_chunks,
+		.nr_slots = geometry->kernel_slots + geometry->max_threads,
+		.geometry = *geometry,
+	};
+}
+
+void heap_format(const struct heap *heap)
+{
+	heap->header->magic = KARENA_HEAP_MAGIC;
+	heap->header->layout = KARENA_HEAP_LAYOUT;
+	heap->header->slots_used = heap->geometry.kernel_slots;
+}
+
+void heap_announce_slot(const struct heap *heap, u32 index)
+{
+	/* The barrier of the slot's first epoch_enter() orders this before its reads. */
+	if (index >= heap_slots_used(heap))
+		WRITE_ONCE(heap->header->slots_used, index + 1);
+}
+
+void heap_ctx_init(struct heap_ctx *ctx, const struct heap *heap, u32 index)
+{
+	*ctx = (struct heap_ctx){
+		.map = heap->map,
+		.slot = &heap->slots[index],
+		.index = index,
+		.next_poll = heap->geometry.retire_threshold,
+		.heap = heap,
+	};
+	epoch_reader_init(&ctx->reader, heap, heap->geometry.guards + index);
+}
+
+bool heap_recover(struct heap_ctx *heir, u32 index)
+{
+	struct heap_ctx dead;
+	bool mid_push;
+
+	heap_ctx_init(&dead, heir->heap, index);
+	/* Its reservation still stands, and keeps the nodes of its last change. */
+	tree_recover(heir, dead.slot);
+	mid_push = queue_recover(heir, dead.slot);
+	epoch_recount(&dead);
+	epoch_adopt(heir, dead.slot);
+	alloc_recount(&dead);
+	alloc_flush(&dead);
+	/* Pairs with the acquire in the reclaimer's scan, as in epoch_exit(). */
+	smp_store_release(&dead.reader.shared->lower, 0);
+	return mid_push;
+}
+
+void heap_stats(const struct heap *heap, struct karena_heap_stats *stats)
+{
+	u32 slots = heap_slots_used(heap);
+
+	*stats = (struct karena_heap_stats){
+		.size = sizeof(*stats),
+		.capacity = (u64)heap->nr_chunks * KARENA_CHUNK_SIZE,
+		.pending = epoch_pending(heap),
+		.epoch = epoch_current(heap),
+		.guard_failures = READ_ONCE(heap->header->guard_failures),
+	};
+	for (u32 i = 0; i < slots; i++) {
+		struct karena_slot *slot = &heap->slots[i];
+
+		stats->in_use += READ_ONCE(slot->taken) - alloc_cached(slot);
+		stats->alloc_failures += READ_ONCE(slot->alloc_failures);
+	}
+	/* The sum is not a snapshot. */
+	stats->in_use = min_t(u64, max_t(s64, stats->in_use, 0), stats->capacity);
+}

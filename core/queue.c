@@ -1,0 +1,366 @@
+// SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+/*
+ * Vyukov's node-based queue, for many producers and one consumer.
+ *
+ * The tail is a stub whose item has been taken. A push exchanges the head, which
+ * is where it takes effect, and then links the old head to its node. A pop takes
+ * effect when it makes the stub's successor the stub. The old stub can be freed
+ * at once: its one remaining writer has made the link that the pop followed.
+ *
+ * Invariants: the links from the tail lead to the head, but for a break at each
+ * push that is between its steps. Each node's prev is the node before it. A
+ * thread, which can die in a break, writes prev before its exchange, and so needs
+ * a compare-and-exchange; the kernel writes prev just after. So the consumer can
+ * always find the far side of a dead thread's break, by going back from the head.
+ *
+ * Progress: a push is wait-free in the kernel and lock-free in a thread. A pop
+ * never waits; at the break of a live producer it says -EBUSY.
+ */
+#include "queue.h"
+
+/* No honest walk is longer. */
+static u32 most_nodes(const struct heap_map *map)
+{
+	return map->span / (sizeof(struct karena_queue_node) / 8);
+}
+
+int queue_format(const struct structure *queue, struct heap_ctx *ctx)
+{
+	int ref = alloc_block(ctx, queue_class(sizeof(struct karena_pair)));
+
+	if (ref < 0)
+		return ref;
+	queue_node_init(ctx, ref, sizeof(struct karena_pair));
+	WRITE_ONCE(ctx->slot->pushing, 0);
+	WRITE_ONCE(queue->root->queue.head, ref);
+	WRITE_ONCE(queue->root->queue.tail, ref);
+	return 0;
+}
+
+int queue_push_bytes(const struct structure *queue, struct heap_ctx *ctx, const void *bytes,
+		     size_t len)
+{
+	struct karena_queue_node *node;
+	int ref;
+
+	if (len > KARENA_ALLOC_MAX)
+		return -EMSGSIZE;
+	ref = alloc_block(ctx, queue_class(len));
+	if (ref < 0)
+		return ref;
+	node = queue_node_init(ctx, ref, len);
+	if (len)
+		memcpy(node->data, bytes, len);
+	return queue_link(queue, ctx, node, ref);
+}
+
+/* Close the break after @stub if its producer is dead. 0 if the link is there now. */
+static int repair(const struct structure *queue, u32 stub, u32 ref)
+{
+	const struct heap *heap = queue->heap;
+	struct karena_queue_node *before = heap_at(&heap->map, stub), *node;
+	u32 producer, prev;
+
+	for (u32 budget = most_nodes(&heap->map);; ref = prev) {
+		node = heap_deref(&heap->map, ref);
+		if (!node || !budget--)
+			return -EUCLEAN;
+		/* Each exchange of the head released the nodes before it. */
+		prev = READ_ONCE(node->prev);
+		if (prev == stub)
+			break;
+		/* The kernel is about to write it; that push will end in a moment. */
+		if (!prev)
+			return -EINTR;
+	}
+
+	producer = READ_ONCE(node->producer);
+	if (producer >= heap->nr_slots)
+		return -EUCLEAN;
+	/* Pairs with queue_link(): a producer that has moved on has made its link. */
+	if (!producer || smp_load_acquire(&heap->slots[producer].pushing) == ref)
+		return -EBUSY;
+	if (!READ_ONCE(before->next)) {
+		/* For the walkers, as in queue_link(). */
+		smp_store_release(&before->next, ref);
+		structure_event(queue, EVENT_QUEUE_REPAIRS);
+	}
+	return 0;
+}
+
+/* The stub has no successor: say why, or return 0 if it has one after all. */
+static noinline int explain_stop(const struct structure *queue, u32 stub)
+{
+	struct karena_queue_root *root = &queue->root->queue;
+	/* Before the head; pairs with the release in queue_note_death(). */
+	u32 deaths = smp_load_acquire(&root->deaths);
+	/* Pairs with the exchanges in queue_swap_head(). */
+	u32 head = smp_load_acquire(&root->head);
+	int err = -EBUSY;
+
+	if (head == stub) {
+		WRITE_ONCE(root->deaths_settled, deaths);
+		err = -EAGAIN;
+	} else if (unlikely(deaths != READ_ONCE(root->deaths_settled))) {
+		err = repair(queue, stub, head);
+		/* Undecided: leave the death unseen, so that the fd stays readable. */
+		if (err == -EINTR)
+			return -EBUSY;
+	}
+	WRITE_ONCE(root->deaths_seen, deaths);
+	return err;
+}
+
+/* The consumer's place: the stub, and once queue_front() has found it, the oldest item. */
+struct front {
+	u64 tail;
+	struct karena_queue_node *node;
+	u32 ref;
+	u32 len;
+};
+
+static __always_inline int queue_front(const struct structure *queue, const struct heap_map *map,
+				       struct front *front, bool explain)
+{
+	struct karena_queue_node *stub = heap_deref(map, front->tail);
+
+	if (unlikely(!stub))
+		return -EUCLEAN;
+	/* Pairs with the release in queue_link(). */
+	front->ref = smp_load_acquire(&stub->next);
+	if (!front->ref) {
+		int err = explain ? explain_stop(queue, front->tail) : -EAGAIN;
+
+		if (err)
+			return err;
+		/* As above. */
+		front->ref = smp_load_acquire(&stub->next);
+	}
+	front->node = heap_deref(map, front->ref);
+	if (unlikely(!front->node))
+		return -EUCLEAN;
+	front->len = READ_ONCE(front->node->len);
+	return likely(front->len <= KARENA_ALLOC_MAX) ? 0 : -EUCLEAN;
+}
+
+/* Make the front item the stub, and free the old one. */
+static __always_inline void advance(const struct structure *queue, struct heap_ctx *ctx,
+				    struct front *front)
+{
+	struct karena_queue_root *root = &queue->root->queue;
+	u32 ref = front->tail, len;
+	struct karena_queue_node *stub = heap_at(&ctx->map, ref);
+
+	front->tail = halves((front->tail >> 32) + 1, front->ref);
+	/* Pairs with the acquire in tail_of(). */
+	smp_store_release(&root->tail, front->tail);
+	counter_add(&root->popped, 1);
+	/* A walker that sees the stub reused sees the new tail; pairs with overtaken(). */
+	smp_wmb();
+
+	len = READ_ONCE(stub->len);
+	if (likely(len == sizeof(struct karena_pair)))
+		free_block(ctx, ref, queue_class(sizeof(struct karena_pair)));
+	else if (len <= KARENA_ALLOC_MAX)
+		free_block(ctx, ref, queue_class(len));
+}
+
+static int copy_front(const struct structure *queue, struct front *front, void *buffer, size_t size)
+{
+	int err;
+
+	front->tail = READ_ONCE(queue->root->queue.tail);
+	err = queue_front(queue, &queue->heap->map, front, true);
+	if (err)
+		return err;
+	if (front->len > size)
+		return -EMSGSIZE;
+	if (front->len)
+		memcpy(buffer, front->node->data, front->len);
+	return front->len;
+}
+
+int queue_peek(const struct structure *queue, void *buffer, size_t size)
+{
+	struct front front;
+
+	return copy_front(queue, &front, buffer, size);
+}
+
+int queue_pop(const struct structure *queue, struct heap_ctx *ctx, void *buffer, size_t size)
+{
+	struct front front;
+	int len = copy_front(queue, &front, buffer, size);
+
+	if (len >= 0)
+		advance(queue, ctx, &front);
+	return len;
+}
+
+int queue_pop_pairs(const struct structure *queue, struct heap_ctx *ctx, struct karena_pair *pairs,
+		    u32 most)
+{
+	struct front front = { .tail = READ_ONCE(queue->root->queue.tail) };
+	int err = -EINVAL;
+	u32 count;
+
+	for (count = 0; count < most; count++) {
+		/* Explaining takes the head's cache line from the producers. */
+		err = queue_front(queue, &ctx->map, &front, !count);
+		if (!err && unlikely(front.len != sizeof(*pairs)))
+			err = -EMSGSIZE;
+		if (err)
+			break;
+		pairs[count] = (struct karena_pair){ front.node->data[0], front.node->data[1] };
+		advance(queue, ctx, &front);
+	}
+	return count ? (int)count : err;
+}
+
+static u64 tail_of(const struct structure *queue)
+{
+	/* Pairs with the release in advance(). */
+	return smp_load_acquire(&queue->root->queue.tail);
+}
+
+/* May the node at position @at have been freed while we read it? */
+static bool overtaken(const struct structure *queue, u64 at)
+{
+	/* Pairs with the barrier in advance(). */
+	smp_rmb();
+	return (s32)((u32)(tail_of(queue) >> 32) - (u32)(at >> 32)) > 0;
+}
+
+/* The item after the node at the cursor, which may be freed under us. */
+static ENV_RACY int read_next(const struct structure *queue, const struct cursor *cursor, u32 *next,
+			      void *buffer, size_t size)
+{
+	const struct heap_map *map = &queue->heap->map;
+	struct karena_queue_node *node = heap_deref(map, cursor->at);
+	u32 len;
+
+	if (!node)
+		return -EUCLEAN;
+	/* Pairs with the release in queue_link(). */
+	*next = smp_load_acquire(&node->next);
+	if (!*next)
+		return -ENOENT;
+	node = heap_deref(map, *next);
+	if (!node || READ_ONCE(node->prev) != (u32)cursor->at)
+		return -EUCLEAN;
+	len = READ_ONCE(node->len);
+	if (len > KARENA_ALLOC_MAX)
+		return -EUCLEAN;
+	if (size)
+		env_copy_racy(buffer, node->data, min_t(size_t, len, size));
+	return len;
+}
+
+int queue_walk_next(const struct structure *queue, struct cursor *cursor, void *buffer, size_t size)
+{
+	const struct heap_map *map = &queue->heap->map;
+
+	if (!cursor->started) {
+		cursor->at = tail_of(queue);
+		cursor->end = READ_ONCE(queue->root->queue.head);
+		cursor->started = true;
+		if (!heap_holds(map, cursor->end))
+			return -EUCLEAN;
+	}
+
+	for (u32 tries = 0; tries < ENV_RETRIES; tries++) {
+		u32 next = 0;
+		int len;
+
+		/*
+		 * The consumer may have carried us past the end. A cycle needs no count:
+		 * it has a node whose prev is wrong.
+		 */
+		if ((u32)cursor->at == cursor->end || cursor->steps >= most_nodes(map))
+			return -ENOENT;
+		len = read_next(queue, cursor, &next, buffer, size);
+		if (overtaken(queue, cursor->at)) {
+			cursor->at = tail_of(queue);
+			continue;
+		}
+		if (len >= 0) {
+			cursor->at = halves((cursor->at >> 32) + 1, next);
+			cursor->steps++;
+		}
+		return len;
+	}
+	return -EAGAIN;
+}
+
+int queue_search(const struct structure *queue, u64 key, u64 *value)
+{
+	struct cursor cursor = {};
+	struct karena_pair pair;
+	int len;
+
+	while ((len = queue_walk_next(queue, &cursor, &pair, sizeof(pair))) >= 0) {
+		if (len == sizeof(pair) && pair.key == key) {
+			*value = pair.value;
+			return 0;
+		}
+	}
+	return len;
+}
+
+int queue_verify_step(const struct structure *queue, struct cursor *cursor)
+{
+	for (u32 i = 0; i < 256; i++) {
+		int len = queue_walk_next(queue, cursor, NULL, 0);
+
+		if (len < 0)
+			return len == -ENOENT ? 0 : len;
+	}
+	return 1;
+}
+
+u64 queue_length(const struct structure *queue)
+{
+	struct karena_queue_root *root = &queue->root->queue;
+	u64 popped = READ_ONCE(root->popped);
+
+	if (READ_ONCE(root->head) == (u32)tail_of(queue))
+		return 0;
+	return max_t(s64, structure_sum(queue, COUNT_ADDED) - popped, 1);
+}
+
+int queue_arm(const struct structure *queue)
+{
+	struct karena_queue_root *root = &queue->root->queue;
+	struct karena_queue_node *stub;
+	u64 tail;
+
+	WRITE_ONCE(root->waiting, 1);
+	/* A push that we miss below sees the flag; pairs with its exchange. */
+	smp_mb();
+	tail = tail_of(queue);
+	if (READ_ONCE(root->head) == (u32)tail)
+		return -EAGAIN;
+	stub = heap_deref(&queue->heap->map, tail);
+	if (!stub || READ_ONCE(stub->next) || overtaken(queue, tail))
+		return 0;
+	return READ_ONCE(root->deaths) == READ_ONCE(root->deaths_seen) ? -EBUSY : 0;
+}
+
+bool queue_recover(struct heap_ctx *heir, struct karena_slot *slot)
+{
+	u32 pushing = xchg(&slot->pushing, 0);
+
+	if (!(pushing & PUSH_PRIVATE))
+		return pushing;
+	if (alloc_class_of(heir->heap, pushing - PUSH_PRIVATE) >= 0)
+		free_any(heir, pushing - PUSH_PRIVATE);
+	return false;
+}
+
+void queue_note_death(const struct structure *queue)
+{
+	struct karena_queue_root *root = &queue->root->queue;
+
+	/* After queue_recover(); pairs with the acquire in explain_stop(). */
+	smp_store_release(&root->deaths, READ_ONCE(root->deaths) + 1);
+}

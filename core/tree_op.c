@@ -1,0 +1,283 @@
+// SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+/*
+ * The protocol by which a tree changes, which anyone can carry on for its owner:
+ *
+ *	1. flag the parent: CLEAN to IFLAG or DFLAG (only the owner)
+ *	2. if the old child is a branch, MARK it for good, or else go to 4
+ *	3. swing the parent's link to the replacement
+ *	4. unflag the parent, to a CLEAN word that it has never had
+ *
+ * A descriptor is not allocated. Each slot has one, and an update word names it
+ * by slot and serial number (Arbel-Raviv and Brown, DISC 2017). The owner reuses
+ * it only after step 4, so a helper that finds another serial number has nothing
+ * left to do. Hence a delete needs no memory, and no update word ever recurs.
+ *
+ * A pop must also keep its key the least (say) until step 3. A smaller key that
+ * goes in beside its leaf meets the flag or the mark. One grafted on further up
+ * does not, so the two look for each other: a pop is marked only if, once it is
+ * flagged, the edge of the tree is clean down to it; and a graft, once marked,
+ * settles any pop on the edge below it.
+ */
+#include "tree_node.h"
+
+/* How far the owner has got, for tree_recover(). */
+enum op_stage { STAGE_IDLE, STAGE_POSTED, STAGE_FLAGGED };
+
+static bool is_pop(enum op_kind kind)
+{
+	return kind == OP_POP_MIN || kind == OP_POP_MAX;
+}
+
+static bool is_delete(enum op_kind kind)
+{
+	return kind == OP_DELETE || is_pop(kind);
+}
+
+static u64 flag_of(const struct op *op)
+{
+	return op->id | (is_delete(op->kind) ? DFLAG : IFLAG);
+}
+
+/* The root's right link leads nowhere. It is set once the tree has seen a pop. */
+static u32 *pops_seen(const struct walk *walk, const struct op *op)
+{
+	return &node_at(walk, op->root)->child[1];
+}
+
+bool op_begin(struct walk *walk, const struct structure *tree, struct op *op, u64 update, u32 leaf)
+{
+	struct heap_ctx *ctx = walk->ctx;
+	struct karena_tree_op *shared = &ctx->slot->op;
+
+	op->id = ((READ_ONCE(shared->id) & -SERIAL_ONE) + SERIAL_ONE) | ctx->index << SLOT_SHIFT;
+	op->root = walk->root;
+	if (is_pop(op->kind) && !READ_ONCE(*pops_seen(walk, op)))
+		WRITE_ONCE(*pops_seen(walk, op), 1);
+
+	/* A helper that sees the new id sees the last operation ended; pairs with op_load(). */
+	smp_store_release(&shared->id, op->id);
+	/* One that sees a new field sees the new id; pairs with op_load(). */
+	smp_wmb();
+	WRITE_ONCE(shared->expected, op->expected);
+	WRITE_ONCE(shared->kind, op->kind);
+	WRITE_ONCE(shared->root, op->root);
+	WRITE_ONCE(shared->parent, op->parent);
+	WRITE_ONCE(shared->side, op->side);
+	WRITE_ONCE(shared->old, op->old);
+	WRITE_ONCE(shared->replacement, op->replacement);
+	WRITE_ONCE(shared->leaf, leaf);
+	WRITE_ONCE(shared->structure, tree->index);
+	WRITE_ONCE(shared->stage, STAGE_POSTED);
+
+	if (!try_cmpxchg(&node_at(walk, op->parent)->head.state, &update, flag_of(op))) {
+		WRITE_ONCE(shared->stage, STAGE_IDLE);
+		return false;
+	}
+	WRITE_ONCE(shared->stage, STAGE_FLAGGED);
+	return true;
+}
+
+static struct karena_tree_op *descriptor_of(const struct walk *walk, u64 update)
+{
+	const struct heap *heap = walk->ctx->heap;
+	u32 slot = (update >> SLOT_SHIFT) % TREE_MAX_SLOTS;
+
+	return slot < heap->nr_slots && state_of(update) <= MARK ? &heap->slots[slot].op : NULL;
+}
+
+bool op_is_current(const struct walk *walk, u64 update)
+{
+	struct karena_tree_op *shared = descriptor_of(walk, update);
+
+	/* Pairs with the release in op_begin(). */
+	return shared && smp_load_acquire(&shared->id) == (update & ~STATE_MASK);
+}
+
+/* False if the operation is over, or is junk. */
+static bool op_load(const struct walk *walk, u64 update, struct op *op)
+{
+	struct karena_tree_op *shared = descriptor_of(walk, update);
+
+	if (!shared)
+		return false;
+	op->id = update & ~STATE_MASK;
+	op->expected = READ_ONCE(shared->expected);
+	op->kind = READ_ONCE(shared->kind);
+	op->root = READ_ONCE(shared->root);
+	op->parent = READ_ONCE(shared->parent);
+	op->side = READ_ONCE(shared->side) & 1;
+	op->old = READ_ONCE(shared->old);
+	op->replacement = READ_ONCE(shared->replacement);
+	/* Pairs with the barrier in op_begin(). */
+	smp_rmb();
+	return op_is_current(walk, update) && heap_holds(&walk->map, op->root) &&
+	       heap_holds(&walk->map, op->parent) && heap_holds(&walk->map, op->old);
+}
+
+/* Was there a moment, since we began, when the pop was at the end of a clean edge? */
+static noinline bool pop_is_at_edge(struct walk *walk, const struct op *op)
+{
+	u64 edge = op->kind == OP_POP_MAX ? U64_MAX : 0;
+	u32 links[MAX_BRANCHES], link = op->root, depth;
+	struct karena_tree_node *node;
+
+	for (depth = 0; link != op->parent; links[depth++] = link) {
+		node = node_at(walk, link);
+		if (depth == MAX_BRANCHES || link & LEAF ||
+		    walk_child(walk, node, edge > READ_ONCE(node->key), &link))
+			return false;
+	}
+
+	/* Links do not recur, so if none has changed they all held at once. */
+	node = node_at(walk, op->root);
+	for (u32 i = 0; i < depth; node = node_at(walk, links[i++])) {
+		if (state_of(update_word(node)) != CLEAN ||
+		    walk_child(walk, node, edge > READ_ONCE(node->key), &link) || link != links[i])
+			return false;
+	}
+	return true;
+}
+
+/* Step 2. One CAS decides: to our mark, or to a clean word that rules it out. */
+static bool mark(struct walk *walk, const struct op *op)
+{
+	struct karena_tree_node *old = node_at(walk, op->old);
+	u64 seen = update_word(old), verdict = op->id | MARK;
+
+	if (seen == op->expected) {
+		if (is_pop(op->kind) && !pop_is_at_edge(walk, op))
+			verdict = op->id;
+		if (try_cmpxchg(&old->head.state, &seen, verdict))
+			seen = verdict;
+	}
+	/* If another helper won: its mark before what we go on to read. */
+	smp_rmb();
+	return seen == (op->id | MARK);
+}
+
+/* Steps 3 and 4. A late helper's CAS fails at each. */
+static bool swing(struct walk *walk, const struct op *op, bool marked)
+{
+	struct karena_tree_node *parent = node_at(walk, op->parent);
+	u64 flag = flag_of(op);
+	u32 old = op->old;
+
+	if (marked)
+		try_cmpxchg(&parent->child[op->side], &old, op->replacement);
+	try_cmpxchg(&parent->head.state, &flag, op->id);
+	return marked;
+}
+
+/* Go down the edge that the graft will cover, and bring each pop there to its end. */
+static int settle_pops_once(struct walk *walk, const struct op *graft)
+{
+	bool side = graft->kind == OP_GRAFT_ABOVE;
+	struct karena_tree_node *node;
+	u32 link;
+	int err;
+
+	/* Once the graft is in, what hangs from the old branch may be long gone. */
+	err = walk_child(walk, node_at(walk, graft->parent), graft->side, &link);
+	if (err || link != graft->old)
+		return err;
+
+	for (u32 depth = 0; depth < MAX_BRANCHES && !err && !(link & LEAF); depth++) {
+		struct op pop;
+		u64 update;
+
+		node = node_at(walk, link);
+		update = update_word(node);
+		if (state_of(update) == DFLAG && op_load(walk, update, &pop) && is_pop(pop.kind)) {
+			if (walk_check(walk))
+				return RESTART;
+			swing(walk, &pop, mark(walk, &pop));
+			/* That may have raised the bound, which a walk does not survive. */
+			if (ENV_MORTAL)
+				return RESTART;
+		}
+		err = walk_child(walk, node, side, &link);
+	}
+	return err;
+}
+
+static void settle_pops(struct walk *walk, const struct op *graft)
+{
+	/* The mark, whoever made it, before the reads; pairs with the pop's flagging. */
+	smp_mb();
+	if (!READ_ONCE(*pops_seen(walk, graft)))
+		return;
+	for (u32 tries = 0; tries < ENV_RETRIES; tries++)
+		if (settle_pops_once(walk, graft) != RESTART)
+			return;
+}
+
+bool op_complete(struct walk *walk, const struct op *op)
+{
+	bool marked = op->old & LEAF || mark(walk, op);
+
+	if (marked && op->kind >= OP_GRAFT_BELOW)
+		settle_pops(walk, op);
+	return swing(walk, op, marked);
+}
+
+int op_help(struct walk *walk, u64 update)
+{
+	struct op op;
+
+	if (!op_load(walk, update, &op))
+		return 0;
+	/*
+	 * Its nodes are retired only after step 4, and we met one of them since we
+	 * entered; so they are ours to use if they are not too young.
+	 */
+	if (walk_check(walk))
+		return RESTART;
+	op_complete(walk, &op);
+	return 0;
+}
+
+void op_end(struct heap_ctx *ctx, const struct structure *tree, const struct op *op, u32 leaf,
+	    bool done)
+{
+	enum counter counter = op->kind == OP_UPDATE ? COUNT_TREE_UPDATES : COUNT_ADDED;
+
+	/* First: to die after this strands two nodes, where retiring them twice would harm. */
+	WRITE_ONCE(ctx->slot->op.stage, STAGE_IDLE);
+	if (!done)
+		return;
+	structure_count(tree, ctx, is_delete(op->kind) ? COUNT_TREE_DELETES : counter, 1);
+	/* If helpers won every CAS, none of ours was the barrier that epoch_retire() needs. */
+	smp_mb__after_atomic();
+	epoch_retire(ctx, op->old & ~LEAF);
+	if (leaf)
+		epoch_retire(ctx, leaf & ~LEAF);
+}
+
+/* Did the flag land? A change to a leaf that others have completed leaves no trace. */
+static bool was_flagged(const struct walk *walk, const struct op *op)
+{
+	u64 update = update_word(node_at(walk, op->parent));
+
+	return (update & ~STATE_MASK) == op->id ||
+	       (!(op->old & LEAF) && update_word(node_at(walk, op->old)) == (op->id | MARK));
+}
+
+void tree_recover(struct heap_ctx *heir, struct karena_slot *slot)
+{
+	struct karena_structure_info info = { .index = READ_ONCE(slot->op.structure) };
+	u32 stage = xchg(&slot->op.stage, STAGE_IDLE), leaf = READ_ONCE(slot->op.leaf);
+	struct walk walk = { .map = heir->map, .ctx = heir };
+	struct structure tree;
+	struct op op;
+
+	if (stage == STAGE_IDLE || info.index >= heir->heap->geometry.max_structures ||
+	    (leaf && !heap_holds(&walk.map, leaf)))
+		return;
+	structure_attach(&tree, heir->heap, &info);
+
+	walk.bound = epoch_op_enter(heir);
+	if (op_load(&walk, READ_ONCE(slot->op.id), &op) &&
+	    (stage == STAGE_FLAGGED || was_flagged(&walk, &op)))
+		op_end(heir, &tree, &op, leaf, op_complete(&walk, &op));
+	walk_end(&walk);
+}

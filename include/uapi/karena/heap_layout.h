@@ -1,0 +1,209 @@
+/* SPDX-License-Identifier: GPL-2.0 WITH Linux-syscall-note */
+/*
+ * The bytes of a heap, as its mapping shows them:
+ *
+ *	header, readers, slots, roots, lanes, chunk table	the module's pages
+ *	chunks							the arena's pages
+ *	one chunk of slack					the module's pages
+ *
+ * struct karena_heap_geometry gives the counts, and the chunks begin at the next
+ * multiple of KARENA_HEAP_ALIGN. A link, or ref, counts 8-byte words from the
+ * start of the mapping; 0 is none. Thanks to the slack, a block of any size
+ * that begins in the chunks ends within the mapping.
+ *
+ * Every user of the heap can write all of this, and the module trusts none of it.
+ */
+#ifndef _UAPI_KARENA_HEAP_LAYOUT_H
+#define _UAPI_KARENA_HEAP_LAYOUT_H
+
+#include <karena/heap_abi.h>
+
+#define KARENA_HEAP_MAGIC 0x504145484e52414bULL /* "KARNHEAP" */
+#define KARENA_HEAP_LAYOUT 1
+
+#define KARENA_HEAP_ALIGN 65536
+#define KARENA_CHUNK_SIZE 16384
+/* Blocks of 16 to 128 bytes in steps of 16, then four sizes to each doubling. */
+#define KARENA_CLASSES 36
+
+#define __karena_line __attribute__((__aligned__(64)))
+
+/* A Treiber stack: a count of changes in the high half, the top in the low half. */
+struct karena_pool {
+	__u64 top __karena_line;
+};
+
+struct karena_heap_header {
+	__u64 magic;
+	__u32 layout;
+	__u32 slots_used; /* no later slot has ever been handed out */
+
+	__u64 epoch __karena_line; /* in steps of 8, which leaves three bits for tags */
+
+	__u64 wanted __karena_line; /* the bit of the class that ran out last */
+	__u64 generation; /* the last that an intern store took */
+	__u64 guard_failures;
+	__u32 fresh_chunks; /* how many have ever been used */
+
+	struct karena_pool free_chunks; /* by number, from 1 */
+	struct karena_pool batches[KARENA_CLASSES];
+};
+
+struct karena_chunk {
+	__u32 next; /* number of the next free chunk, or of the next in a chain */
+	__u32 size_class; /* KARENA_CLASSES in a chain */
+};
+
+/* A free block. The last two fields count only in the first of a batch. */
+struct karena_free_block {
+	__u32 next;
+	__u32 count;
+	__u32 next_batch;
+};
+
+/* The epochs whose blocks a reader may hold. The guards' come first, then the slots'. */
+struct karena_reader {
+	__u64 lower __karena_line; /* with bit 0 set; 0 outside a section */
+	__u64 upper;
+};
+
+/* The first 16 bytes of a block that can be retired. */
+struct karena_epoch_head {
+	union {
+		__u64 birth;
+		struct { /* once retired */
+			__u32 next;
+			__u32 age; /* epochs from birth to retirement; saturates */
+		};
+	};
+	__u64 state; /* the owner's; once retired, that epoch with KARENA_RETIRED */
+};
+
+#define KARENA_RETIRED 7
+
+/* The first bytes of a chain of chunks, which is retired and freed as one block. */
+struct karena_chain {
+	struct karena_epoch_head head;
+	__u64 chunks; /* how many in the high half, the newest's number in the low half */
+};
+
+/* The descriptor of a slot's latest change to a tree. */
+struct karena_tree_op {
+	__u64 id __karena_line; /* the update word that it leaves behind */
+	__u64 expected; /* the update word that @old must still have, if a branch */
+	__u32 kind;
+	__u32 root;
+	__u32 parent;
+	__u32 side;
+	__u32 old;
+	__u32 replacement;
+	/* For finishing after the owner's death: */
+	__u32 leaf; /* that goes with @old */
+	__u32 structure;
+	__u32 stage;
+};
+
+struct karena_cache {
+	__u32 head;
+	__u32 count;
+	__u32 spare; /* a whole batch */
+	__u32 spare_count;
+};
+
+/* The state of one context: a thread, or a level of nesting on a CPU. */
+struct karena_slot {
+	__u64 taken; /* bytes from the shared pools, less those given back */
+	__u64 alloc_failures;
+	__u32 retired_head;
+	__u32 retired_tail;
+	__u32 retired_count;
+	__u32 pushing; /* the node of a push in progress; bit 0 until it may be in the queue */
+	struct karena_cache caches[KARENA_CLASSES];
+	struct karena_tree_op op;
+};
+
+#define KARENA_COUNTERS 8
+
+/* One slot's counters for one structure. */
+struct karena_lane {
+	__u64 count[KARENA_COUNTERS] __karena_line;
+};
+
+struct karena_queue_node {
+	__u32 next;
+	__u32 prev;
+	__u32 len;
+	__u32 producer; /* its slot; 0 for the kernel */
+	__u64 data[];
+};
+
+struct karena_queue_root {
+	__u32 head __karena_line; /* the newest node */
+	__u32 waiting; /* the consumer may be asleep */
+	__u32 deaths; /* of producers, in the middle of a push to any queue */
+
+	__u64 tail __karena_line; /* pops so far in the high half, the stub in the low half */
+	__u32 deaths_seen; /* when the consumer last found nothing to pop */
+	__u32 deaths_settled; /* when the queue was last empty */
+	__u64 popped;
+};
+
+/* A branch or a leaf. A link to a leaf has bit 0 set. */
+struct karena_tree_node {
+	struct karena_epoch_head head; /* a branch's state is its update word */
+	__u64 key; /* of a branch: the greatest that belongs on its left */
+	union {
+		__u32 child[2];
+		__u64 value;
+	};
+};
+
+struct karena_tree_root {
+	__u32 node;
+	__u32 depth;
+};
+
+struct karena_intern_entry {
+	__u32 len;
+	__u32 check; /* tells a real id from a made-up one */
+	__u8 bytes[];
+};
+
+#define KARENA_BUCKET_SLOTS 7
+
+struct karena_intern_bucket {
+	__u64 slot[KARENA_BUCKET_SLOTS]; /* a hash in the high half, an entry in the low half */
+	__u32 children; /* two buckets side by side, once this one is full */
+	__u32 depth;
+};
+
+#define KARENA_INTERN_PAGES 2048
+#define KARENA_INTERN_PAGE_HINTS 1024
+
+struct karena_intern_table {
+	struct karena_chain chain;
+	__u32 cursor[2]; /* where the next entry, and the next part of the index, go */
+	__u64 splits;
+
+	__u32 level __karena_line; /* how many bits of a hash choose a hint */
+	struct karena_intern_bucket root __karena_line;
+	__u32 pages[KARENA_INTERN_PAGES];
+};
+
+struct karena_intern_root {
+	__u64 table; /* the generation in the high half; 0 in the low half while empty */
+	__u64 stores_at_reset;
+};
+
+struct karena_root {
+	union {
+		struct karena_queue_root queue;
+		struct karena_tree_root tree;
+		struct karena_intern_root intern;
+	};
+	__u64 events[4] __karena_line; /* counts of rare things */
+	__u64 events_at_reset[4];
+	__u64 count_at_reset[KARENA_COUNTERS];
+};
+
+#endif /* _UAPI_KARENA_HEAP_LAYOUT_H */
