@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The making and the end of a heap. */
+#include <linux/slab.h>
+
+#include "core/epoch.h"
+#include "heap.h"
+
+#define HEAP_GFP (GFP_KERNEL_ACCOUNT | __GFP_NOWARN)
+
+/* Programs can sleep or be preempted with a guard, so there are more than can run. */
+#define SPARE_GUARDS 32
+
+static void heap_revoke(struct karena_object *object)
+{
+	struct karena_heap *heap = to_karena_heap(object);
+
+	for (unsigned int i = 0; i < heap->nr_structures; i++)
+		karena_handle_remove(&heap->structures[i]->handle);
+}
+
+static void heap_free(struct karena_object *object)
+{
+	struct karena_heap *heap = to_karena_heap(object);
+
+	karena_sweep_stop(heap);
+	for (unsigned int i = 0; i < heap->nr_structures; i++)
+		karena_structure_free(heap->structures[i]);
+	karena_region_free(&heap->region);
+	free_percpu(heap->cpus);
+	kvfree(heap->guards);
+	kvfree(heap->trimmer);
+	kvfree(heap->threads);
+	kfree(heap->structures);
+	kfree(heap);
+}
+
+static const struct karena_object_ops heap_ops = {
+	.kind = KARENA_KIND_HEAP,
+	.revoke = heap_revoke,
+	.free = heap_free,
+};
+
+/* On success the pins are the heap's. */
+static int heap_allocate(struct karena_heap *heap, const struct karena_heap_geometry *geometry,
+			 struct karena_pins *pins)
+{
+	size_t chunks = geometry->bytes / KARENA_CHUNK_SIZE;
+	int err;
+
+	heap->cpus = alloc_percpu_gfp(struct karena_cpu, HEAP_GFP);
+	heap->guards = kvcalloc(geometry->guards, sizeof(*heap->guards), HEAP_GFP);
+	heap->trimmer = kvzalloc(struct_size(heap->trimmer, free_blocks, chunks), HEAP_GFP);
+	heap->threads = kvcalloc(geometry->max_threads, sizeof(*heap->threads), HEAP_GFP);
+	heap->structures = kcalloc(geometry->max_structures, sizeof(*heap->structures), HEAP_GFP);
+	if (!heap->cpus || !heap->guards || !heap->trimmer || !heap->threads || !heap->structures)
+		return -ENOMEM;
+
+	err = karena_region_alloc_around(&heap->region, heap_control_size(geometry), pins->pages,
+					 pins->nr, KARENA_CHUNK_SIZE);
+	if (!err)
+		pins->nr = 0;
+	return err;
+}
+
+static void heap_set_up(struct karena_heap *heap, const struct karena_heap_geometry *geometry)
+{
+	unsigned int cpu, slot = 0;
+
+	heap_attach(&heap->core, geometry, heap->region.base);
+	heap_format(&heap->core);
+	heap_ctx_init(&heap->janitor, &heap->core, slot++);
+	for_each_possible_cpu(cpu)
+		for (int level = 0; level < KARENA_LEVELS; level++)
+			heap_ctx_init(&per_cpu_ptr(heap->cpus, cpu)->level[level].core, &heap->core,
+				      slot++);
+	for (u32 i = 0; i < geometry->guards; i++) {
+		epoch_reader_init(&heap->guards[i].reader, &heap->core, i);
+		heap->guards[i].heap = heap;
+	}
+}
+
+static struct karena_heap *heap_make(const struct karena_object_attr *attr,
+				     const struct karena_heap_geometry *geometry,
+				     struct karena_pins *pins)
+{
+	struct karena_heap *heap = kzalloc(sizeof(*heap), HEAP_GFP);
+	int err;
+
+	if (!heap)
+		return ERR_PTR(-ENOMEM);
+	mutex_init(&heap->lock);
+	karena_sweep_init(heap);
+	err = karena_object_init(&heap->object, &heap_ops, attr, heap_mapping_size(geometry));
+	if (err)
+		goto free;
+	err = heap_allocate(heap, geometry, pins);
+	if (err)
+		goto abort;
+	heap_set_up(heap, geometry);
+	err = karena_object_publish(&heap->object);
+	if (err)
+		goto abort;
+	karena_sweep_start(heap);
+	return heap;
+
+abort:
+	karena_object_abort(&heap->object);
+free:
+	heap_free(&heap->object);
+	return ERR_PTR(err);
+}
+
+struct karena_heap *karena_heap_create(const struct karena_heap_open *open)
+{
+	struct karena_heap_geometry geometry = open->geometry;
+	struct karena_heap *heap;
+	struct karena_pins pins;
+	int err = karena_pins_take(open->stage_fd, &pins);
+
+	if (err)
+		return ERR_PTR(err);
+	geometry.bytes = (u64)pins.nr << PAGE_SHIFT;
+	geometry.arena_address = pins.address;
+	geometry.kernel_slots = 1 + num_possible_cpus() * KARENA_LEVELS;
+	geometry.guards = SPARE_GUARDS + num_possible_cpus() * KARENA_LEVELS;
+	err = heap_geometry_complete(&geometry);
+	heap = err ? ERR_PTR(err) : heap_make(&open->attr, &geometry, &pins);
+	karena_pins_release(&pins);
+	return heap;
+}
+
+struct karena_heap *karena_heap_get(const char *name)
+{
+	struct karena_object *object = karena_object_get(KARENA_KIND_HEAP, name);
+	int err;
+
+	if (!object)
+		return ERR_PTR(-ENOENT);
+	err = karena_object_permission(object, MAY_READ | MAY_WRITE);
+	if (!err)
+		return to_karena_heap(object);
+	karena_object_put(object);
+	return ERR_PTR(err);
+}

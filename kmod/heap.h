@@ -1,0 +1,133 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* The module's private side of a heap and of its structures. */
+#ifndef KARENA_HEAP_H
+#define KARENA_HEAP_H
+
+#include <linux/irq_work.h>
+#include <linux/mutex.h>
+#include <linux/timer.h>
+#include <linux/wait.h>
+
+#include "core/alloc.h"
+#include "core/structure.h"
+#include "device.h"
+#include "region.h"
+
+/* Task, softirq, hardirq and NMI; or a program that traces another's kfunc. */
+#define KARENA_LEVELS 4
+
+struct karena_cpu {
+	struct karena_ctx {
+		struct heap_ctx core;
+		bool busy;
+	} level[KARENA_LEVELS];
+};
+
+/* Who has a reader, in the initial pid namespace. Read without a lock. */
+struct karena_who {
+	pid_t pid;
+	pid_t tid;
+};
+
+static inline void karena_who_set(struct karena_who *who)
+{
+	WRITE_ONCE(who->pid, current->tgid);
+	WRITE_ONCE(who->tid, current->pid);
+}
+
+struct karena_thread {
+	const struct karena_role *owner; /* NULL if the slot is free */
+	struct karena_who who;
+};
+
+struct bpf_karena_guard {
+	struct epoch_reader reader;
+	u64 bound;
+	struct karena_heap *heap;
+	u32 busy;
+	struct karena_who who;
+} ____cacheline_aligned;
+
+struct karena_structure {
+	struct karena_handle handle;
+	struct karena_cpu __percpu *cpus;
+	struct structure core;
+	struct karena_heap *heap;
+	/* For a queue: */
+	unsigned long consumer; /* bit 0: the place is taken */
+	wait_queue_head_t readable;
+	struct irq_work wake;
+	struct timer_list recheck;
+
+	struct karena_structure_info info;
+};
+
+struct karena_heap {
+	struct karena_object object;
+	struct heap core;
+	struct karena_region region;
+	struct karena_cpu __percpu *cpus;
+	struct bpf_karena_guard *guards;
+
+	struct mutex lock; /* guards all below; kfuncs read the structures without it */
+	struct heap_ctx janitor; /* slot 0, which inherits what others leave */
+	struct alloc_trimmer *trimmer;
+	struct karena_thread *threads;
+	struct karena_structure **structures;
+	unsigned int nr_structures;
+
+	struct delayed_work sweep;
+	struct irq_work hurry;
+	bool hurried;
+};
+
+static inline struct karena_heap *to_karena_heap(struct karena_object *object)
+{
+	return container_of(object, struct karena_heap, object);
+}
+
+/* heap.c. Both make the caller a user of the heap, or return an ERR_PTR(). */
+struct karena_heap *karena_heap_create(const struct karena_heap_open *open);
+struct karena_heap *karena_heap_get(const char *name);
+
+/* structure.c */
+int karena_structure_open(struct karena_heap *heap, struct karena_structure_info *info);
+/* In any context. NULL if there is none. */
+struct karena_structure *karena_structure_at(const struct karena_heap *heap, u32 index);
+struct karena_structure *karena_structure_named(const struct karena_heap *heap, const char *name);
+void karena_structure_free(struct karena_structure *structure);
+
+/* heap_file.c: the heap that the caller's file @fd uses, held; or an ERR_PTR(). */
+struct karena_heap *karena_heap_of_fd(int fd);
+
+/* arena.c: pinned pages of an arena. */
+struct karena_pins {
+	struct page **pages;
+	unsigned long nr;
+	unsigned long address;
+};
+
+struct karena_role *karena_stage_open(void);
+int karena_pins_take(int stage_fd, struct karena_pins *pins);
+void karena_pins_release(struct karena_pins *pins);
+
+/* queue_file.c */
+struct karena_role *karena_consumer_open(void __user *arg);
+void karena_queue_init(struct karena_structure *queue);
+void karena_queue_wake(struct karena_structure *queue);
+
+/* sweep.c */
+void karena_sweep_init(struct karena_heap *heap);
+void karena_sweep_start(struct karena_heap *heap);
+void karena_sweep_stop(struct karena_heap *heap);
+/* With the heap's lock. With @all, as if every class had run out. */
+void karena_sweep(struct karena_heap *heap, bool all);
+/* In any context: an allocation has failed, so sweep soon. */
+void karena_sweep_hurry(struct karena_heap *heap);
+
+/* stall.c, in any context: find the first stalled reader from @from on. Returns the next @from. */
+int karena_stall_next(const struct karena_heap *heap, u32 from, struct karena_stall *stall);
+/* Turn its pids into those of the caller's namespace. */
+void karena_stall_translate(struct karena_stall *stall);
+
+#endif /* KARENA_HEAP_H */
