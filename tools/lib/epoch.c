@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+/* Sections and retiring, for programs' own structures. */
+#include <karena/epoch.h>
+
+#include "core/block.h"
+#include "core/epoch.h"
+#include "heap_internal.h"
+
+int karena_epoch__register(struct karena_heap *heap)
+{
+	return WITH_CTX(heap, 0);
+}
+
+int karena_epoch__unregister(struct karena_heap *heap)
+{
+	return thread_release(heap);
+}
+
+int karena_epoch__enter(struct karena_heap *heap, struct karena_guard *guard)
+{
+	struct heap_ctx *ctx = thread_ctx(heap);
+
+	if (unlikely(!ctx))
+		return -errno;
+	guard->reader = &ctx->reader;
+	guard->bound = epoch_enter(&ctx->reader);
+	return 0;
+}
+
+void karena_epoch__exit(struct karena_guard *guard)
+{
+	epoch_exit(guard->reader);
+}
+
+int karena_epoch__protect(struct karena_guard *guard)
+{
+	return epoch_protect(guard->reader, &guard->bound);
+}
+
+int karena_epoch__retire(struct karena_heap *heap, void *block)
+{
+	return WITH_CTX(heap, block_retire(ctx, karena_heap__address(heap, block)));
+}
+
+int karena_epoch__poll(struct karena_heap *heap)
+{
+	return WITH_CTX(heap, (int)epoch_poll(ctx));
+}
+
+__u64 karena_epoch__current(const struct karena_heap *heap)
+{
+	return epoch_current(&heap->core);
+}
+
+__u64 karena_epoch__pending(const struct karena_heap *heap)
+{
+	return epoch_pending(&heap->core);
+}
+
+int karena_epoch__stall(const struct karena_heap *heap, __u32 from, struct karena_stall *stall)
+{
+	struct karena_heap_stall next = { .size = sizeof(next), .reader = from };
+	int err = device_ioctl(heap->fd, KARENA_IOC_HEAP_STALL, &next);
+
+	if (err)
+		return err;
+	*stall = next.stall;
+	return next.reader;
+}

@@ -1,0 +1,151 @@
+// SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+/* Opening and closing heaps, and blocks for programs' own structures. */
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "core/block.h"
+#include "heap_internal.h"
+
+int heap_ioctl(int fd, unsigned long cmd, u32 index, u32 flags)
+{
+	struct karena_heap_index arg = { .size = sizeof(arg), .flags = flags, .index = index };
+
+	return device_ioctl(fd, cmd, &arg);
+}
+
+static int map_heap(struct karena_heap *heap, const struct karena_heap_geometry *geometry)
+{
+	struct karena_object_info info = { .size = sizeof(info) };
+	int err = object_info(heap->fd, &info);
+	void *base;
+
+	if (err)
+		return err;
+	if (geometry->layout != KARENA_HEAP_LAYOUT)
+		return fail(-EPROTO, "the heap has layout %u and libkarena knows %d: update libkarena",
+			    geometry->layout, KARENA_HEAP_LAYOUT);
+	base = mmap(NULL, heap_mapping_size(geometry), PROT_READ | PROT_WRITE, MAP_SHARED, heap->fd,
+		    0);
+	if (base == MAP_FAILED)
+		return fail(-errno, "cannot map heap \"%s\": %m", info.name);
+	heap->handle = info.handle;
+	heap_attach(&heap->core, geometry, base);
+
+	err = threads_attach(heap);
+	if (!err)
+		return 0;
+	munmap(base, heap_mapping_size(geometry));
+	return fail(err, "cannot prepare for threads: %m");
+}
+
+struct karena_heap *heap_open(struct karena_heap_open *request)
+{
+	const char *verb = request->attr.flags & KARENA_F_CREATE ? "create" : "open";
+	struct karena_heap *heap = calloc(1, sizeof(*heap));
+	int err;
+
+	if (!heap)
+		return fail_null(-ENOMEM, "out of memory");
+	heap->fd = device_open();
+	err = heap->fd;
+	if (err >= 0) {
+		err = device_ioctl(heap->fd, KARENA_IOC_HEAP_OPEN, request);
+		err = err ? object_fail(err, verb, KARENA_KIND_HEAP, request->attr.name) :
+			    map_heap(heap, &request->geometry);
+		if (!err)
+			return heap;
+		close(heap->fd);
+	}
+	free(heap);
+	errno = -err;
+	return NULL;
+}
+
+struct karena_heap *karena_heap__open(const char *name)
+{
+	struct karena_heap_open request = { .size = sizeof(request) };
+
+	return name_copy(request.attr.name, name) ? NULL : heap_open(&request);
+}
+
+void karena_heap__close(struct karena_heap *heap)
+{
+	if (!heap)
+		return;
+	threads_detach(heap);
+	munmap(heap->core.header, heap_mapping_size(&heap->core.geometry));
+	close(heap->fd);
+	for (size_t i = 0; i < ARRAY_SIZE(heap->structures); i++)
+		free(heap->structures[i]);
+	free(heap);
+}
+
+int karena_heap__unlink(const char *name)
+{
+	return object_unlink(KARENA_KIND_HEAP, name);
+}
+
+__u64 karena_heap__handle(const struct karena_heap *heap)
+{
+	return heap->handle;
+}
+
+int karena_heap__info(const struct karena_heap *heap, struct karena_object_info *info)
+{
+	return object_info(heap->fd, info);
+}
+
+const struct karena_heap_geometry *karena_heap__geometry(const struct karena_heap *heap)
+{
+	return &heap->core.geometry;
+}
+
+int karena_heap__stats(const struct karena_heap *heap, struct karena_heap_stats *stats)
+{
+	struct karena_heap_stats result;
+
+	heap_stats(&heap->core, &result);
+	return result_write(stats, &result, sizeof(result));
+}
+
+int karena_heap__trim(struct karena_heap *heap)
+{
+	return WITH_CTX(heap, thread_trim(heap, ctx, KARENA_TRIM_ALL));
+}
+
+void *karena_heap__alloc(struct karena_heap *heap, size_t size)
+{
+	struct heap_ctx *ctx = thread_ctx(heap);
+	u64 address;
+	int err;
+
+	if (!ctx)
+		return NULL;
+	err = block_alloc(ctx, size, &address);
+	if (err == -ENOMEM && !thread_trim(heap, ctx, 0))
+		err = block_alloc(ctx, size, &address);
+	if (!err)
+		return block_pointer(&heap->core, address, 0);
+	counter_add(&ctx->slot->alloc_failures, 1);
+	errno = -err;
+	return NULL;
+}
+
+int karena_heap__free(struct karena_heap *heap, void *block)
+{
+	return WITH_CTX(heap, block_free(ctx, karena_heap__address(heap, block)));
+}
+
+__u64 karena_heap__address(const struct karena_heap *heap, const void *pointer)
+{
+	const struct heap_map *map = &heap->core.map;
+	size_t offset = (size_t)pointer - (size_t)heap_at(map, map->first);
+
+	return offset < map->span * 8ULL ? block_address(&heap->core, pointer) : 0;
+}
+
+void *karena_heap__pointer(const struct karena_heap *heap, __u64 address, size_t len)
+{
+	return block_pointer(&heap->core, address, len);
+}

@@ -1,0 +1,248 @@
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
+/*
+ * Heaps, and what all their structures have in common.
+ *
+ * A thread's first call that works on a heap takes one of the heap's slots, or
+ * fails with -EUSERS. The slot goes back when the thread or its process ends. No
+ * call is safe in a signal handler. After fork(), the child can use the parent's
+ * heaps, and takes slots of its own. Any call that reads the heap can return
+ * -EUCLEAN if someone has scribbled on it.
+ */
+#ifndef KARENA_HEAP_H
+#define KARENA_HEAP_H
+
+#include <karena/common.h>
+#include <karena/heap_abi.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+struct bpf_object;
+struct karena_heap;
+/* A queue, tree or intern store. It belongs to its heap, and goes when that is closed. */
+struct karena_structure;
+
+/**
+ * struct karena_heap_opts - options of karena_heap__create()
+ * @size: of this structure
+ * @flags: KARENA_F_PERSIST, KARENA_F_GID
+ * @bytes: how much of the arena to take; by default all that its globals leave
+ * @mode: 0600 by default; opening takes the rights to read and write
+ * @gid: the group, with KARENA_F_GID
+ * @max_threads: 256 by default
+ * @max_structures: 16 by default
+ * @retire_threshold: retired blocks at which a thread or CPU starts to poll; 64 by default
+ * @poll_budget: the most blocks that one poll frees; 32 by default
+ * @stall_threshold: epochs after which a reader counts as stalled; 100 by default
+ * @reserved: zero
+ */
+struct karena_heap_opts {
+	__u32 size;
+	__u32 flags;
+	__u64 bytes;
+	__u32 mode;
+	__u32 gid;
+	__u32 max_threads;
+	__u32 max_structures;
+	__u32 retire_threshold;
+	__u32 poll_budget;
+	__u32 stall_threshold;
+	__u32 reserved;
+};
+
+/**
+ * struct karena_structure_opts - options for opening a queue, tree or intern store
+ * @size: of this structure
+ * @flags: KARENA_F_CREATE, KARENA_F_EXCL; without options, KARENA_F_CREATE
+ * @max_bytes: heap memory that an intern store may take, 64 KiB or more; 0 for no limit
+ */
+struct karena_structure_opts {
+	__u32 size;
+	__u32 flags;
+	__u64 max_bytes;
+};
+
+/**
+ * karena_heap__create() - make a heap in a BPF object's arena
+ * @object: loaded by this process, with KARENA_HEAP() in its source
+ * @name: that no other heap has
+ * @opts: may be NULL
+ *
+ * The module holds the pages from now on, whatever becomes of @object. The heap
+ * lasts until its last user closes it or, with KARENA_F_PERSIST, until it is
+ * unlinked as well. This is the only call that needs libbpf.
+ *
+ * Context: Any thread.
+ * Return: the heap; NULL with EEXIST if the name is taken.
+ */
+KARENA_API struct karena_heap *karena_heap__create(struct bpf_object *object, const char *name, const struct karena_heap_opts *opts);
+
+/**
+ * karena_heap__open() - attach to a heap
+ * @name: of the heap
+ *
+ * Context: Any thread.
+ * Return: the heap; NULL with ENOENT or EACCES.
+ */
+KARENA_API struct karena_heap *karena_heap__open(const char *name);
+
+/**
+ * karena_heap__close() - let go of a heap and its structures
+ * @heap: may be NULL
+ *
+ * Context: When no other thread uses the heap, and its consumers are closed.
+ */
+KARENA_API void karena_heap__close(struct karena_heap *heap);
+
+/**
+ * karena_heap__unlink() - remove a heap's name; its users keep it
+ * @name: of the heap
+ *
+ * Context: Any thread.
+ * Return: 0, -ENOENT, or -EPERM if the caller is not its owner.
+ */
+KARENA_API int karena_heap__unlink(const char *name);
+
+/**
+ * karena_heap__handle() - get the handle by which BPF programs name it
+ * @heap: an open heap
+ *
+ * Context: Any thread.
+ * Return: the handle.
+ */
+KARENA_API __u64 karena_heap__handle(const struct karena_heap *heap);
+
+/**
+ * karena_heap__info() - get its name, owner and size
+ * @heap: an open heap
+ * @info: out, with its size set
+ *
+ * Context: Any thread.
+ * Return: 0.
+ */
+KARENA_API int karena_heap__info(const struct karena_heap *heap, struct karena_object_info *info);
+
+/**
+ * karena_heap__geometry() - get its limits and settings
+ * @heap: an open heap
+ *
+ * Context: Any thread.
+ * Return: a structure that lasts as long as @heap.
+ */
+KARENA_API const struct karena_heap_geometry *karena_heap__geometry(const struct karena_heap *heap);
+
+/**
+ * karena_heap__stats() - report memory and reclamation
+ * @heap: an open heap
+ * @stats: out, with its size set
+ *
+ * Context: Any thread.
+ * Return: 0.
+ */
+KARENA_API int karena_heap__stats(const struct karena_heap *heap, struct karena_heap_stats *stats);
+
+/**
+ * karena_heap__trim() - free what can be freed, and merge free blocks
+ * @heap: an open heap
+ *
+ * It covers the calling thread, all CPUs, and threads that have ended. A call that
+ * runs out of memory does this by itself.
+ *
+ * Context: Any thread.
+ * Return: 0.
+ */
+KARENA_API int karena_heap__trim(struct karena_heap *heap);
+
+/**
+ * karena_heap__alloc() - allocate a block for a structure of your own
+ * @heap: an open heap
+ * @size: 1 to KARENA_ALLOC_MAX bytes; they are aligned to 16, and not cleared
+ *
+ * Context: Any thread.
+ * Return: the block; NULL with ENOMEM, EMSGSIZE or EINVAL.
+ */
+KARENA_API void *karena_heap__alloc(struct karena_heap *heap, size_t size);
+
+/**
+ * karena_heap__free() - free a block that nobody else can be using
+ * @heap: an open heap
+ * @block: from a thread or a BPF program
+ *
+ * Context: Any thread.
+ * Return: 0, or -EINVAL if that is not an allocated block.
+ */
+KARENA_API int karena_heap__free(struct karena_heap *heap, void *block);
+
+/**
+ * karena_heap__address() - turn a pointer into what BPF programs and other processes use
+ * @heap: an open heap
+ * @pointer: into a block, or NULL
+ *
+ * Context: Any thread.
+ * Return: its address in the creator's arena; 0 if it is not in the heap.
+ */
+KARENA_API __u64 karena_heap__address(const struct karena_heap *heap, const void *pointer);
+
+/**
+ * karena_heap__pointer() - turn an arena address into a pointer
+ * @heap: an open heap
+ * @address: in the creator's arena, or 0
+ * @len: how many bytes you will use there
+ *
+ * Context: Any thread.
+ * Return: the pointer; NULL unless all those bytes are in the heap.
+ */
+KARENA_API void *karena_heap__pointer(const struct karena_heap *heap, __u64 address, size_t len);
+
+/**
+ * karena_heap__structure() - step through a heap's structures
+ * @heap: an open heap
+ * @index: from 0, in the order of their creation
+ *
+ * Context: Any thread.
+ * Return: the structure; NULL with ENOENT after the last.
+ */
+KARENA_API struct karena_structure *karena_heap__structure(struct karena_heap *heap, __u32 index);
+
+/**
+ * karena_structure__info() - get its kind, name and handle
+ * @structure: any
+ *
+ * Context: Any thread.
+ * Return: a structure that lasts as long as the heap.
+ */
+KARENA_API const struct karena_structure_info *karena_structure__info(const struct karena_structure *structure);
+
+/**
+ * karena_structure__stats() - report its counters
+ * @structure: any
+ * @stats: out, with its size set
+ *
+ * Context: Any thread.
+ * Return: 0.
+ */
+KARENA_API int karena_structure__stats(const struct karena_structure *structure, struct karena_stats *stats);
+
+/**
+ * karena_structure__reset_stats() - start its counters from zero
+ * @structure: any
+ *
+ * Context: Any thread.
+ */
+KARENA_API void karena_structure__reset_stats(struct karena_structure *structure);
+
+/**
+ * karena_structure__verify() - check all of it, while others use it
+ * @structure: any
+ *
+ * Context: Any thread.
+ * Return: 0 or -EUCLEAN.
+ */
+KARENA_API int karena_structure__verify(struct karena_structure *structure);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif /* KARENA_HEAP_H */
