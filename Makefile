@@ -11,6 +11,11 @@ make test              all tests: native, and in a VM on both kernels
 make test-native       the tests of core/        [T=NAME] [SAN=asan|tsan] [ARGS=...]
 make test-vm           the kselftests, one boot  [T=NAME] [KERNEL=newest] [ARGS=...]
 make test-debug        the kselftests on a kernel with KASAN, lockdep and kmemleak
+make test-install      install in a VM, from packages and from a clone, and use the result
+make install           [PREFIX=/usr/local] [DESTDIR=DIR]; also uninstall, and one part
+                       alone: install-module, -dkms, -tools, -selftests
+make deb               Debian packages, in build/deb
+make docs              the manual, in build/docs
 make lint | format     check the code; lay it out
 make clean
 
@@ -23,6 +28,12 @@ sets-test := test
 sets-test-native := test
 sets-test-vm := test
 sets-test-debug := test debug
+sets-test-install := test install package
+sets-install := install
+sets-install-tools := install
+sets-install-selftests := test package
+sets-deb := install package
+sets-docs := docs
 sets-lint := test
 sets-format := test
 sets-bench := bench
@@ -30,20 +41,31 @@ sets-bench := bench
 goals := $(filter-out help clean,$(or $(MAKECMDGOALS),all))
 sets := $(sort $(foreach goal,$(goals),$(sets-$(goal))))
 
-# Building needs no VM, and a module for a kernel of this host needs only its headers.
-ifeq ($(filter-out all module tools,$(goals)),)
-on_host := $(shell KDIR='$(KDIR)' scripts/can-build $(goals) 2>/dev/null && echo y)
-endif
-enter := $(if $(on_host),,scripts/buildroot $(addprefix --with ,$(sets)))
+can_build = $(shell KDIR='$(KDIR)' DESTDIR='$(DESTDIR)' scripts/can-build $(1) 2>/dev/null && echo y)
+installing := $(filter-out install-selftests,$(filter install% uninstall,$(goals)))
+jobs := $(shell nproc)
+run = make -f scripts/goals.mk --no-print-directory $(if $(filter -j%,$(MAKEFLAGS)),,-j$(jobs))
 
 .PHONY: $(goals) forward help clean
 $(goals): forward
 	@:
 
-# Variables from the command line travel in MAKEFLAGS.
+# On this host if it can; else in the build root, but for what only makes sense here: an
+# installation, or the module for this host's KDIR. Variables travel in MAKEFLAGS.
 forward: $(filter clean,$(MAKECMDGOALS))
-	+@$(enter) make -f scripts/goals.mk --no-print-directory \
-		$(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc)) $(goals)
+ifeq ($(call can_build,$(goals)),y)
+	+@$(run) $(goals)
+else ifeq ($(if $(DESTDIR),,$(if $(installing),y)),y)
+	@KDIR='$(KDIR)' scripts/can-build $(installing) || { echo "What the build root makes" \
+		"is for Debian 13: see Documentation/install.rst, or use make deb." >&2; exit 1; }
+	+@$(run) $(goals)
+else ifeq ($(goals)$(if $(KDIR),$(call can_build,module)),ally)
+	+@$(run) module
+	+@scripts/buildroot $(run) KDIR= tools
+else
+	+@scripts/buildroot $(addprefix --with ,$(sets)) $(if $(DESTDIR),--share '$(DESTDIR)') \
+		$(run) $(goals)
+endif
 
 help:
 	@:$(info $(help))

@@ -6,7 +6,8 @@
 include scripts/common.mk
 include scripts/module.mk
 
-.PHONY: all tools selftests native-tests test test-native test-vm test-debug lint format demo
+.PHONY: all tools selftests native-tests test test-native test-vm test-debug test-install
+.PHONY: docs demo lint format
 
 all: module tools
 
@@ -42,6 +43,17 @@ $(eval $(call command,karena-minimal,tools/minimal))
 
 tools: $(COMMANDS)
 
+include scripts/install.mk
+
+# The manual. Sphinx passes on kernel-doc's warnings without counting them.
+
+docs: $(MAN_PAGES)
+	$(Q)$(KERNEL_TOOLS)/scripts/kernel-doc -none -Werror \
+		$$(find bpf core include kmod tools -name '*.[ch]')
+	$(Q)KERNEL_TOOLS=$(KERNEL_TOOLS) PYTHONDONTWRITEBYTECODE=1 \
+		sphinx-build --quiet --fresh-env --fail-on-warning Documentation $(O)/docs
+	@echo "The manual is in $(O)/docs/index.html"
+
 # Tests
 
 selftests: tools
@@ -67,6 +79,9 @@ test-debug: selftests
 	$(Q)scripts/debug-kernel
 	+$(Q)$(MAKE) -f scripts/goals.mk KERNEL=debug module test-module
 	$(Q)scripts/run-tests debug
+
+test-install: deb install-selftests
+	$(Q)scripts/run-tests install
 
 demo:
 	$(Q)scripts/vm $(addprefix --kernel ,$(KERNEL)) scripts/demo
