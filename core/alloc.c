@@ -8,9 +8,10 @@
  * of free chunks. A stack's top carries a count of changes, which defeats ABA;
  * a late pop may read a block that is in use again, but then its CAS fails.
  *
- * Invariant: a free block is reachable from one place. A move takes it out of
- * the old place before it puts it in the new one, so a thread that dies between
- * the two strands what it was moving, and never leaves it in both.
+ * Invariant: a free block is reachable from one place. A move to or from a stack
+ * takes it out of the old place first, so a thread that dies half-way strands that
+ * batch, and never leaves it in both. A move within a context goes the other way
+ * round, since alloc_recount() can tell.
  *
  * Progress: the caches are wait-free, the stacks lock-free.
  */
@@ -127,7 +128,6 @@ int alloc_refill(struct heap_ctx *ctx, u32 class)
 {
 	struct karena_cache *cache = &ctx->slot->caches[class];
 	const struct heap *heap = ctx->heap;
-	u32 count = READ_ONCE(cache->spare_count);
 	int batch = READ_ONCE(cache->spare);
 
 	if (READ_ONCE(cache->head)) {
@@ -135,20 +135,23 @@ int alloc_refill(struct heap_ctx *ctx, u32 class)
 		return -EUCLEAN;
 	}
 	if (batch) {
+		WRITE_ONCE(cache->count, READ_ONCE(cache->spare_count));
+		WRITE_ONCE(cache->head, batch);
 		WRITE_ONCE(cache->spare, 0);
 		WRITE_ONCE(cache->spare_count, 0);
 	} else {
 		struct karena_free_block *block;
+		u32 count;
 
 		batch = pool_pop(heap, &heap->header->batches[class]) ?: carve(heap, class);
 		if (batch < 0)
 			return batch;
+		WRITE_ONCE(cache->head, batch);
 		block = heap_at(&ctx->map, batch);
 		count = READ_ONCE(block->count);
+		WRITE_ONCE(cache->count, count);
 		counter_add(&ctx->slot->taken, (u64)count * class_bytes(class));
 	}
-	WRITE_ONCE(cache->count, count);
-	WRITE_ONCE(cache->head, batch);
 	return (int)alloc_cached_block(ctx, class) ?: -EUCLEAN;
 }
 
@@ -180,8 +183,8 @@ void alloc_spill(struct heap_ctx *ctx, u32 class)
 	if (!give_back(ctx, class, &cache->spare, &cache->spare_count))
 		return;
 	WRITE_ONCE(cache->spare_count, READ_ONCE(cache->count));
-	WRITE_ONCE(cache->head, 0);
 	WRITE_ONCE(cache->spare, head);
+	WRITE_ONCE(cache->head, 0);
 	WRITE_ONCE(cache->count, 0);
 }
 
@@ -226,6 +229,8 @@ void alloc_recount(struct heap_ctx *ctx)
 	for (u32 class = 0; class < KARENA_CLASSES; class++) {
 		struct karena_cache *cache = &ctx->slot->caches[class];
 
+		if (READ_ONCE(cache->head) == READ_ONCE(cache->spare))
+			WRITE_ONCE(cache->spare, 0);
 		WRITE_ONCE(cache->count, list_length(&ctx->map, READ_ONCE(cache->head)));
 		WRITE_ONCE(cache->spare_count, list_length(&ctx->map, READ_ONCE(cache->spare)));
 		env_yield();
