@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+#include "test_heap.h"
+
+#include <assert.h>
+#include <stdlib.h>
+
+#include "core/epoch.h"
+#include "core/queue.h"
+
+struct test_heap *test_heap_new(struct karena_heap_geometry geometry)
+{
+	struct test_heap *h = calloc(1, sizeof(*h));
+	void *base;
+
+	geometry.max_threads = MAX_ACTORS;
+	geometry.max_structures = ARRAY_SIZE(h->structures);
+	geometry.arena_address = 0x7f0012340000;
+	assert(h && !heap_geometry_complete(&geometry));
+	base = aligned_alloc(64, heap_mapping_size(&geometry));
+	assert(base);
+	memset(base, 0, heap_control_size(&geometry));
+	heap_attach(&h->heap, &geometry, base);
+	heap_format(&h->heap);
+	heap_ctx_init(&h->janitor, &h->heap, 0);
+	for (u32 i = 0; i < MAX_ACTORS; i++) {
+		heap_announce_slot(&h->heap, i + 1);
+		heap_ctx_init(&h->ctx[i], &h->heap, i + 1);
+	}
+	return h;
+}
+
+void test_heap_free(struct test_heap *h)
+{
+	free(h->heap.header);
+	free(h);
+}
+
+struct test_heap *test_heap_eager(void)
+{
+	return test_heap_new((struct karena_heap_geometry){
+		.bytes = 12 * KARENA_CHUNK_SIZE,
+		.retire_threshold = 1,
+		.poll_budget = 2,
+	});
+}
+
+struct structure *test_structure(struct test_heap *h, enum karena_kind kind)
+{
+	struct karena_structure_info info = { .kind = kind, .index = h->nr_structures++ };
+	struct structure *s = &h->structures[info.index];
+
+	info.seed = 0x5eed + info.index;
+	structure_attach(s, &h->heap, &info);
+	assert(!structure_format(s, &h->janitor));
+	alloc_flush(&h->janitor);
+	return s;
+}
+
+int test_verify(struct test_heap *h, const struct structure *s)
+{
+	struct cursor cursor = {};
+	int ret;
+
+	do {
+		ret = structure_verify_step(s, &h->ctx[MAX_ACTORS - 1], &cursor);
+	} while (ret > 0);
+	return ret;
+}
+
+void test_heap_warm(struct heap_ctx *ctx, u32 bytes)
+{
+	assert(alloc_block(ctx, alloc_class(bytes)) > 0);
+	/* As if never taken, without the spill that freeing it would cause. */
+	counter_add(&ctx->slot->taken, -(u64)class_bytes(alloc_class(bytes)));
+}
+
+void test_heap_bury(struct test_heap *h, struct heap_ctx *ctx)
+{
+	bool mid_push = heap_recover(&h->janitor, ctx->index);
+
+	for (u32 i = 0; mid_push && i < h->nr_structures; i++)
+		if (h->structures[i].kind == KARENA_KIND_QUEUE)
+			queue_note_death(&h->structures[i]);
+	heap_ctx_init(ctx, &h->heap, ctx->index);
+}
+
+u64 test_heap_settle(struct test_heap *h)
+{
+	struct karena_heap_stats stats;
+
+	for (u32 i = 0; i < MAX_ACTORS; i++) {
+		epoch_adopt(&h->janitor, h->ctx[i].slot);
+		if (alloc_cached(h->ctx[i].slot))
+			alloc_flush(&h->ctx[i]);
+	}
+	epoch_drain(&h->janitor);
+	alloc_flush(&h->janitor);
+	heap_stats(&h->heap, &stats);
+	return stats.in_use;
+}
+
+void test_heap_trim(struct test_heap *h)
+{
+	struct alloc_trimmer *trimmer = calloc(1, sizeof(*trimmer) + 2 * h->heap.nr_chunks);
+
+	alloc_trim(&h->janitor, trimmer, 0);
+	free(trimmer);
+}
