@@ -190,7 +190,7 @@ void alloc_spill(struct heap_ctx *ctx, u32 class)
 
 void alloc_flush(struct heap_ctx *ctx)
 {
-	for (u32 class = 0; class < KARENA_CLASSES; class++) {
+	for (u32 class = 0; class < KARENA_CLASSES; class ++) {
 		struct karena_cache *cache = &ctx->slot->caches[class];
 
 		give_back(ctx, class, &cache->spare, &cache->spare_count);
@@ -202,7 +202,7 @@ u64 alloc_cached(struct karena_slot *slot)
 {
 	u64 bytes = 0;
 
-	for (u32 class = 0; class < KARENA_CLASSES; class++) {
+	for (u32 class = 0; class < KARENA_CLASSES; class ++) {
 		struct karena_cache *cache = &slot->caches[class];
 		u64 count = (u64)READ_ONCE(cache->count) + READ_ONCE(cache->spare_count);
 
@@ -226,7 +226,7 @@ static u32 list_length(const struct heap_map *map, u32 ref)
 
 void alloc_recount(struct heap_ctx *ctx)
 {
-	for (u32 class = 0; class < KARENA_CLASSES; class++) {
+	for (u32 class = 0; class < KARENA_CLASSES; class ++) {
 		struct karena_cache *cache = &ctx->slot->caches[class];
 
 		if (READ_ONCE(cache->head) == READ_ONCE(cache->spare))
@@ -368,7 +368,7 @@ static void trim_class(struct heap_ctx *ctx, u16 *free_blocks, u32 class, u32 to
  */
 void alloc_trim(struct heap_ctx *ctx, struct alloc_trimmer *trimmer, u64 spared_classes)
 {
-	for (u32 class = 0; class < KARENA_CLASSES; class++) {
+	for (u32 class = 0; class < KARENA_CLASSES; class ++) {
 		struct karena_pool *pool = &ctx->heap->header->batches[class];
 		u64 top = READ_ONCE(pool->top);
 

@@ -64,10 +64,10 @@ void env_step(void);
 
 #define READ_ONCE(x) (env_step(), __atomic_load_n(&(x), __ATOMIC_RELAXED))
 /* The value first, so that a test can come between a load and the store that uses it. */
-#define env_store(p, v, order)                  \
-	({                                      \
-		__typeof__(*(p)) __value = (v); \
-		env_step();                     \
+#define env_store(p, v, order)                       \
+	({                                           \
+		__typeof__(*(p)) __value = (v);      \
+		env_step();                          \
 		__atomic_store_n(p, __value, order); \
 	})
 
@@ -89,11 +89,11 @@ void env_step(void);
 
 #define smp_mb__after_atomic() env_after_rmw()
 
-#define env_rmw(op)                                  \
-	({                                           \
+#define env_rmw(op)                                   \
+	({                                            \
 		__auto_type __ret = (env_step(), op); \
-		env_after_rmw();                     \
-		__ret;                               \
+		env_after_rmw();                      \
+		__ret;                                \
 	})
 
 #define xchg(p, v) env_rmw(__atomic_exchange_n(p, v, __ATOMIC_SEQ_CST))
@@ -144,15 +144,15 @@ bool env_equal_racy(const void *a, const void *b, size_t len);
 #define DIV_ROUND_UP(n, d) (((n) + (d) - 1) / (d))
 #define ALIGN(n, a) (((n) + (a) - 1) & ~((__typeof__(n))(a) - 1))
 #define ilog2(n) (63 - __builtin_clzll(n))
-#define min_t(type, a, b)                    \
-	({                                   \
-		type __a = (a), __b = (b);   \
-		__a < __b ? __a : __b;       \
+#define min_t(type, a, b)                  \
+	({                                 \
+		type __a = (a), __b = (b); \
+		__a < __b ? __a : __b;     \
 	})
-#define max_t(type, a, b)                    \
-	({                                   \
-		type __x = (a), __y = (b);   \
-		__x > __y ? __x : __y;       \
+#define max_t(type, a, b)                  \
+	({                                 \
+		type __x = (a), __y = (b); \
+		__x > __y ? __x : __y;     \
 	})
 
 #endif /* !__KERNEL__ */

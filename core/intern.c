@@ -387,7 +387,8 @@ static int check_bucket(struct table *table, struct cursor *cursor, intern_visit
 		for (u32 i = 0; i < KARENA_BUCKET_SLOTS; i++) {
 			/* Pairs with the CAS in search_bucket(). */
 			u64 slot = smp_load_acquire(&here.bucket->slot[i]);
-			int bad = slot ? check_slot(table, slot, cursor->at, here.depth, visit, arg) :
+			int bad = slot ? check_slot(table, slot, cursor->at, here.depth, visit,
+						    arg) :
 					 0;
 
 			if (bad < 0)

@@ -9,7 +9,10 @@
 #include "epoch.h"
 
 /* Two cursors, so that buckets stay aligned to cache lines. */
-enum { FOR_ENTRIES, FOR_INDEX };
+enum {
+	FOR_ENTRIES,
+	FOR_INDEX
+};
 
 #define PAGE_WORDS (KARENA_INTERN_PAGE_HINTS * sizeof(u32) / 8)
 
@@ -172,8 +175,8 @@ int table_start(struct table *table, u32 hash, struct place *place)
 	*place = (struct place){ &table->shared->root, 0 };
 
 	for (u32 index = hint_index(hash, table_level(table->shared)); index; index /= 2) {
-		struct karena_intern_bucket *hint =
-			table_hint(&table->ctx->map, table->shared, index);
+		struct karena_intern_bucket *hint = table_hint(&table->ctx->map, table->shared,
+							       index);
 
 		if (hint) {
 			*place = (struct place){ hint, READ_ONCE(hint->depth) };

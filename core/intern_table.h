@@ -38,8 +38,9 @@ static __always_inline u32 table_level(struct karena_intern_table *shared)
 }
 
 /* NULL if there is no such hint yet. */
-static __always_inline struct karena_intern_bucket *
-table_hint(const struct heap_map *map, struct karena_intern_table *shared, u32 index)
+static __always_inline struct karena_intern_bucket *table_hint(const struct heap_map *map,
+							       struct karena_intern_table *shared,
+							       u32 index)
 {
 	/* Both pair with table_note(): the page is cleared, the bucket filled in. */
 	u32 page = smp_load_acquire(&shared->pages[index / KARENA_INTERN_PAGE_HINTS]), *hints;

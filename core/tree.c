@@ -197,7 +197,9 @@ static int add_key(struct change *c, u64 key, u64 value)
 		op.kind = side ? OP_GRAFT_ABOVE : OP_GRAFT_BELOW;
 		op.expected = update_word(old);
 	}
-	err = clear_way(c, c->at.ref, c->at.update) ?: clear_way(c, c->at.link, op.expected) ?: reserve_nodes(c, 3);
+	err = clear_way(c, c->at.ref, c->at.update)	    ?:
+		      clear_way(c, c->at.link, op.expected) ?:
+							      reserve_nodes(c, 3);
 	if (err)
 		return err;
 

@@ -21,7 +21,11 @@
 #include "tree_node.h"
 
 /* How far the owner has got, for tree_recover(). */
-enum op_stage { STAGE_IDLE, STAGE_POSTED, STAGE_FLAGGED };
+enum op_stage {
+	STAGE_IDLE,
+	STAGE_POSTED,
+	STAGE_FLAGGED
+};
 
 static bool is_pop(enum op_kind kind)
 {

@@ -62,7 +62,8 @@ static long ioctl_next(void __user *arg)
 {
 	struct karena_object_info info;
 
-	return karena_arg_in(&info, name, arg) ?: karena_object_next(&info) ?:
+	return karena_arg_in(&info, name, arg)	 ?:
+		       karena_object_next(&info) ?:
 						   karena_arg_out(arg, &info);
 }
 

@@ -29,8 +29,8 @@ __bpf_kfunc int bpf_karena_intern(u64 store, const void *bytes, u32 bytes__sz, u
 	struct karena_call call;
 
 	return store_begin(&call, store, KARENA_KIND_INTERN) ?:
-		       store_end(&call,
-				 intern_add(&call.structure->core, call.ctx, bytes, bytes__sz, id));
+							       store_end(&call,
+									 intern_add(&call.structure->core, call.ctx, bytes, bytes__sz, id));
 }
 
 __bpf_kfunc int bpf_karena_internv(u64 store, const void *buffer, u32 buffer__sz,
@@ -52,8 +52,8 @@ __bpf_kfunc int bpf_karena_intern_find(u64 store, const void *bytes, u32 bytes__
 	struct karena_call call;
 
 	return call_begin(&call, store, KARENA_KIND_INTERN) ?:
-		       call_end(&call,
-				intern_find(&call.structure->core, call.ctx, bytes, bytes__sz, id));
+							      call_end(&call,
+								       intern_find(&call.structure->core, call.ctx, bytes, bytes__sz, id));
 }
 
 __bpf_kfunc int bpf_karena_intern_resolve(struct bpf_karena_guard *guard, u64 store, u64 id,
@@ -78,8 +78,8 @@ __bpf_kfunc int bpf_karena_intern_read(u64 store, u64 id, void *buffer, u32 buff
 	struct karena_call call;
 
 	return call_begin(&call, store, KARENA_KIND_INTERN) ?:
-		       call_end(&call,
-				intern_read(&call.structure->core, call.ctx, id, buffer, buffer__sz));
+		       call_end(&call, intern_read(&call.structure->core, call.ctx, id, buffer,
+						   buffer__sz));
 }
 
 __bpf_kfunc int bpf_karena_intern_reset(u64 store)

@@ -8,7 +8,8 @@ static int nearest(u64 tree, u64 key, bool up, struct karena_pair *pair)
 	struct karena_call call;
 
 	return call_begin(&call, tree, KARENA_KIND_TREE) ?:
-		       call_end(&call, tree_nearest(&call.structure->core, call.ctx, key, up, pair));
+							   call_end(&call,
+								    tree_nearest(&call.structure->core, call.ctx, key, up, pair));
 }
 
 static int pop(u64 tree, bool greatest, struct karena_pair *pair)
@@ -34,8 +35,8 @@ __bpf_kfunc int bpf_karena_tree_update(u64 tree, u64 key, u64 value, u32 flags)
 	struct karena_call call;
 
 	return store_begin(&call, tree, KARENA_KIND_TREE) ?:
-		       store_end(&call,
-				 tree_update(&call.structure->core, call.ctx, key, value, flags));
+							    store_end(&call,
+								      tree_update(&call.structure->core, call.ctx, key, value, flags));
 }
 
 __bpf_kfunc int bpf_karena_tree_delete(u64 tree, u64 key, u64 *value__nullable)
@@ -43,8 +44,8 @@ __bpf_kfunc int bpf_karena_tree_delete(u64 tree, u64 key, u64 *value__nullable)
 	struct karena_call call;
 
 	return call_begin(&call, tree, KARENA_KIND_TREE) ?:
-		       call_end(&call,
-				tree_delete(&call.structure->core, call.ctx, key, value__nullable));
+							   call_end(&call,
+								    tree_delete(&call.structure->core, call.ctx, key, value__nullable));
 }
 
 __bpf_kfunc int bpf_karena_tree_lookup(u64 tree, u64 key, u64 *value__nullable)
@@ -52,8 +53,8 @@ __bpf_kfunc int bpf_karena_tree_lookup(u64 tree, u64 key, u64 *value__nullable)
 	struct karena_call call;
 
 	return call_begin(&call, tree, KARENA_KIND_TREE) ?:
-		       call_end(&call,
-				tree_lookup(&call.structure->core, call.ctx, key, value__nullable));
+							   call_end(&call,
+								    tree_lookup(&call.structure->core, call.ctx, key, value__nullable));
 }
 
 __bpf_kfunc int bpf_karena_tree_floor(u64 tree, u64 key, struct karena_pair *pair)

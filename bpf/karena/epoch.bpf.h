@@ -41,10 +41,10 @@ extern int bpf_karena_epoch_protect(struct bpf_karena_guard *guard) __ksym;
  *
  * Return: as bpf_karena_epoch_protect().
  */
-#define karena_epoch_read(guard, to, link)                  \
-	({                                                  \
-		(to) = *(volatile typeof(link) *)&(link);   \
-		bpf_karena_epoch_protect(guard);            \
+#define karena_epoch_read(guard, to, link)                \
+	({                                                \
+		(to) = *(volatile typeof(link) *)&(link); \
+		bpf_karena_epoch_protect(guard);          \
 	})
 
 /**

@@ -34,28 +34,28 @@ static __always_inline int __karena_heap_setup(void *arena, struct karena_heap_s
  * KARENA_HEAP_IN() - let karena_heap__create() make a heap in an arena of your own
  * @arena: the BPF_MAP_TYPE_ARENA map
  */
-#define KARENA_HEAP_IN(arena)                                      \
-	static __always_inline __attribute__((unused)) void *__karena_arena(void)          \
-	{                                                          \
-		return &(arena);                                   \
-	}                                                          \
-	SEC("syscall")                                             \
-	int karena_heap_setup(struct karena_heap_setup *setup)     \
-	{                                                          \
-		return __karena_heap_setup(&(arena), setup);       \
-	}                                                          \
+#define KARENA_HEAP_IN(arena)                                                     \
+	static __always_inline __attribute__((unused)) void *__karena_arena(void) \
+	{                                                                         \
+		return &(arena);                                                  \
+	}                                                                         \
+	SEC("syscall")                                                            \
+	int karena_heap_setup(struct karena_heap_setup *setup)                    \
+	{                                                                         \
+		return __karena_heap_setup(&(arena), setup);                      \
+	}                                                                         \
 	_Static_assert(1, "for the caller's semicolon")
 
 /**
  * KARENA_HEAP() - declare an arena, karena_arena, for karena_heap__create()
  * @bytes: its size, from 64 KiB to 4 GiB
  */
-#define KARENA_HEAP(bytes)                                    \
-	struct {                                              \
-		__uint(type, BPF_MAP_TYPE_ARENA);             \
-		__uint(map_flags, BPF_F_MMAPABLE);            \
+#define KARENA_HEAP(bytes)                                       \
+	struct {                                                 \
+		__uint(type, BPF_MAP_TYPE_ARENA);                \
+		__uint(map_flags, BPF_F_MMAPABLE);               \
 		__uint(max_entries, ((bytes) + 4095ULL) / 4096); \
-	} karena_arena SEC(".maps");                          \
+	} karena_arena SEC(".maps");                             \
 	KARENA_HEAP_IN(karena_arena)
 
 /**

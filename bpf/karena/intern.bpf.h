@@ -26,7 +26,8 @@ extern int bpf_karena_intern(__u64 store, const void *bytes, __u32 len, __u64 *i
  *
  * Return: as bpf_karena_intern(), or -EINVAL if a piece is not in the buffer.
  */
-extern int bpf_karena_internv(__u64 store, const void *buffer, __u32 size, const struct karena_pieces *pieces, __u64 *id) __ksym;
+extern int bpf_karena_internv(__u64 store, const void *buffer, __u32 size,
+			      const struct karena_pieces *pieces, __u64 *id) __ksym;
 
 /**
  * bpf_karena_intern_find() - get the id of some bytes, without storing them
@@ -48,7 +49,8 @@ extern int bpf_karena_intern_find(__u64 store, const void *bytes, __u32 len, __u
  *
  * Return: their length, or -ENOENT.
  */
-extern int bpf_karena_intern_resolve(struct bpf_karena_guard *guard, __u64 store, __u64 id, __u64 *address) __ksym;
+extern int bpf_karena_intern_resolve(struct bpf_karena_guard *guard, __u64 store, __u64 id,
+				     __u64 *address) __ksym;
 
 /**
  * bpf_karena_intern_read() - copy the bytes of an id

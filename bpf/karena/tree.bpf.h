@@ -116,7 +116,8 @@ extern int bpf_karena_tree_pop_max(__u64 tree, struct karena_pair *pair) __ksym;
  *
  * Return: how many, at most KARENA_TREE_MAX_RANGE.
  */
-extern int bpf_karena_tree_range(__u64 tree, __u64 first, __u64 last, void *pairs, __u32 size) __ksym;
+extern int bpf_karena_tree_range(__u64 tree, __u64 first, __u64 last, void *pairs,
+				 __u32 size) __ksym;
 
 /**
  * bpf_karena_tree_count() - count the keys

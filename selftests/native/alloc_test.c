@@ -44,7 +44,7 @@ TEST(memory_freed_as_one_size_serves_every_other)
 	struct test_heap *h = test_heap_eager();
 	struct prng prng = { 1 };
 
-	for (u32 class = 0; class < KARENA_CLASSES; class++) {
+	for (u32 class = 0; class < KARENA_CLASSES; class ++) {
 		int count = exhaust(h->ctx, class, refs);
 
 		ASSERT_EQ(12 * (KARENA_CHUNK_SIZE / class_bytes(class)), count);

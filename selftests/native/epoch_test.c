@@ -233,7 +233,8 @@ static void replace_cells(void *arg)
 static void read_cells(void *arg)
 {
 	struct list *list = arg;
-	struct heap_ctx *ctx = &list->h->ctx[__atomic_add_fetch(&list->readers, 1, __ATOMIC_RELAXED)];
+	struct heap_ctx *ctx =
+		&list->h->ctx[__atomic_add_fetch(&list->readers, 1, __ATOMIC_RELAXED)];
 
 	for (u32 n = 0; n < list->rounds; n++) {
 		u64 bound = epoch_enter(&ctx->reader), *link = &list->first, address;

@@ -58,7 +58,9 @@ TEST_F(intern, items_of_any_length_and_any_bytes_are_kept_apart)
 	u64 id, again;
 
 	for (int len = 0; len <= KARENA_INTERN_MAX; len += len < 128 ? 1 : 64) {
-		struct piece pieces[] = { { zeros, len / 3 }, { NULL, 0 }, { zeros, len - len / 3 } };
+		struct piece pieces[] = { { zeros, len / 3 },
+					  { NULL, 0 },
+					  { zeros, len - len / 3 } };
 
 		ASSERT_EQ(-ENOENT, intern_find(self->store, self->ctx, zeros, len, &id));
 		ASSERT_EQ(1, intern_add(self->store, self->ctx, zeros, len, &id));
@@ -66,7 +68,8 @@ TEST_F(intern, items_of_any_length_and_any_bytes_are_kept_apart)
 		ASSERT_EQ(id, again);
 		ASSERT_EQ(len, intern_read(self->store, self->ctx, id, read, len));
 		if (len)
-			ASSERT_EQ(-EMSGSIZE, intern_read(self->store, self->ctx, id, read, len - 1));
+			ASSERT_EQ(-EMSGSIZE,
+				  intern_read(self->store, self->ctx, id, read, len - 1));
 		ASSERT_EQ(-ENOENT, intern_read(self->store, self->ctx, id + 1, read, sizeof(read)));
 	}
 	ASSERT_EQ(-EMSGSIZE, intern_add(self->store, self->ctx, zeros, sizeof(zeros), &id));
@@ -126,7 +129,7 @@ TEST_F(intern, equal_hashes_get_ids_of_their_own_up_to_a_limit)
 }
 
 struct probe {
-	FIXTURE_DATA(intern) *self;
+	FIXTURE_DATA(intern) * self;
 	u32 items;
 	u32 wrong;
 };
@@ -351,7 +354,7 @@ TEST(real_threads_give_one_id_through_growth_and_resets)
 }
 
 struct glance {
-	FIXTURE_DATA(intern) *self;
+	FIXTURE_DATA(intern) * self;
 	u64 id;
 	int ret;
 };

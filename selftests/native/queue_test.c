@@ -88,7 +88,8 @@ static void line_end(struct __test_metadata *_metadata, struct line *line, u64 s
 	ASSERT_EQ(0, line->wrong);
 	/* A push that was cut short may count or not; one that returned must. */
 	for (u32 i = 0; i < PRODUCERS; i++)
-		ASSERT_LE(line->popped[i] - line->producers[i].pushed, !line->producers[i].finished);
+		ASSERT_LE(line->popped[i] - line->producers[i].pushed,
+			  !line->producers[i].finished);
 	ASSERT_EQ(0, queue_length(line->queue));
 	ASSERT_LE(test_heap_settle(line->h), 32 + stranded);
 	test_heap_free(line->h);

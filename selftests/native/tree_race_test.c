@@ -106,7 +106,8 @@ static void plan_at_random(struct race *race, struct actor *actors, struct prng 
 	race_begin(race, prng_next(prng));
 	for (u32 i = 0; i < USERS; i++) {
 		for (u32 n = 0; n < 5; n++)
-			plan(&race->users[i], prng_below(prng, 3) ? prng_below(prng, VERBS) : INSERT,
+			plan(&race->users[i],
+			     prng_below(prng, 3) ? prng_below(prng, VERBS) : INSERT,
 			     keys[from + prng_below(prng, span)]);
 		actors[i] = (struct actor){ use, &race->users[i] };
 	}
@@ -173,7 +174,11 @@ static const struct change {
 	{ CEIL, 21, INNER_KEYS },
 };
 
-enum fate { STAYS_FROZEN, IS_RESUMED, IS_BURIED_AT_ONCE };
+enum fate {
+	STAYS_FROZEN,
+	IS_RESUMED,
+	IS_BURIED_AT_ONCE
+};
 
 static void freeze_at_each_step(struct __test_metadata *_metadata, enum fate fate)
 {
@@ -349,7 +354,8 @@ static void mingle(void *arg)
 			wrong += tree_verify_step(crowd->tree, ctx, &cursor) < 0;
 		} else {
 			wrong += n & 1 ? !!tree_lookup(crowd->tree, ctx, key, &value) :
-					 !!tree_update(crowd->tree, ctx, key, key, KARENA_TREE_EXIST);
+					 !!tree_update(crowd->tree, ctx, key, key,
+						       KARENA_TREE_EXIST);
 		}
 		wrong += value != key;
 	}
@@ -386,7 +392,8 @@ TEST(long_schedules_find_no_use_after_free)
 {
 	for_each_seed(seed, SCALED(600))
 		run_crowd(_metadata,
-			  (struct crowd){ test_heap_eager(), .rounds = 60, .keys = 12, .seed = seed },
+			  (struct crowd){ test_heap_eager(), .rounds = 60, .keys = 12,
+					  .seed = seed },
 			  false);
 }
 

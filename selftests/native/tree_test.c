@@ -43,7 +43,7 @@ static u64 powers(u64 i)
 	return i ? 1ULL << (i - 1) : 0;
 }
 
-static void fill_and_empty(struct __test_metadata *_metadata, FIXTURE_DATA(tree) *self,
+static void fill_and_empty(struct __test_metadata *_metadata, FIXTURE_DATA(tree) * self,
 			   u64 (*key)(u64), u64 count, u64 depth)
 {
 	struct karena_stats stats;
@@ -109,7 +109,7 @@ static void spread_keys(u64 *keys, struct prng *prng)
 	keys[MODEL_KEYS - 1] = U64_MAX;
 }
 
-static bool range_agrees(FIXTURE_DATA(tree) *self, const struct tree_model *model, u64 first,
+static bool range_agrees(FIXTURE_DATA(tree) * self, const struct tree_model *model, u64 first,
 			 u64 last, u32 most)
 {
 	struct karena_pair pairs[MODEL_KEYS];

@@ -28,8 +28,8 @@ static int size_of(const void *sized, u32 *size)
 {
 	memcpy(size, sized, sizeof(*size));
 	if (*size < sizeof(*size) || *size > 1 << 16)
-		return fail(-EINVAL, "a structure's size field is %u: declare it with KARENA_OPTS()",
-			    *size);
+		return fail(-EINVAL,
+			    "a structure's size field is %u: declare it with KARENA_OPTS()", *size);
 	return 0;
 }
 

@@ -37,9 +37,10 @@ int device_open(void)
 	if (!device_ioctl(fd, KARENA_IOC_VERSION, &version) && version.abi == KARENA_ABI_VERSION)
 		return fd;
 	close(fd);
-	return fail(-EPROTO,
-		    "the module has ABI version %u and libkarena %d: install both from one release, then reload the module",
-		    version.abi, KARENA_ABI_VERSION);
+	return fail(
+		-EPROTO,
+		"the module has ABI version %u and libkarena %d: install both from one release, then reload the module",
+		version.abi, KARENA_ABI_VERSION);
 }
 
 static const char *cause(int err)

@@ -23,7 +23,8 @@ static int map_heap(struct karena_heap *heap, const struct karena_heap_geometry 
 	if (err)
 		return err;
 	if (geometry->layout != KARENA_HEAP_LAYOUT)
-		return fail(-EPROTO, "the heap has layout %u and libkarena knows %d: update libkarena",
+		return fail(-EPROTO,
+			    "the heap has layout %u and libkarena knows %d: update libkarena",
 			    geometry->layout, KARENA_HEAP_LAYOUT);
 	base = mmap(NULL, heap_mapping_size(geometry), PROT_READ | PROT_WRITE, MAP_SHARED, heap->fd,
 		    0);

@@ -29,7 +29,8 @@ static u64 free_pages(struct bpf_map *arena, size_t page)
 static int check_options(const struct karena_heap_opts *opts)
 {
 	if (opts->flags & ~(KARENA_F_PERSIST | KARENA_F_GID) || opts->reserved)
-		return fail(-EINVAL, "a heap takes only KARENA_F_PERSIST and KARENA_F_GID as flags");
+		return fail(-EINVAL,
+			    "a heap takes only KARENA_F_PERSIST and KARENA_F_GID as flags");
 	if (opts->mode & ~0666)
 		return fail(-EINVAL, "mode %#o has more than read and write bits", opts->mode);
 	if (opts->max_threads > KARENA_HEAP_MAX_THREADS)
@@ -37,7 +38,8 @@ static int check_options(const struct karena_heap_opts *opts)
 	if (opts->max_structures > KARENA_HEAP_MAX_STRUCTURES)
 		return fail(-EINVAL, "max_structures is over %d", KARENA_HEAP_MAX_STRUCTURES);
 	if (opts->retire_threshold > KARENA_HEAP_MAX_RETIRE_THRESHOLD)
-		return fail(-EINVAL, "retire_threshold is over %d", KARENA_HEAP_MAX_RETIRE_THRESHOLD);
+		return fail(-EINVAL, "retire_threshold is over %d",
+			    KARENA_HEAP_MAX_RETIRE_THRESHOLD);
 	if (opts->poll_budget > KARENA_HEAP_MAX_POLL_BUDGET)
 		return fail(-EINVAL, "poll_budget is over %d", KARENA_HEAP_MAX_POLL_BUDGET);
 	return 0;
@@ -55,24 +57,33 @@ static int stage(struct bpf_object *object, u64 bytes, int stage_fd)
 	int err;
 
 	if (!program || !arena)
-		return fail(-ENOENT, "the BPF object has no heap: add KARENA_HEAP(bytes) to its source");
+		return fail(-ENOENT,
+			    "the BPF object has no heap: add KARENA_HEAP(bytes) to its source");
 	if (bpf_program__fd(program) < 0)
-		return fail(-EINVAL, "the BPF object's program karena_heap_setup is not loaded: load the object first");
+		return fail(
+			-EINVAL,
+			"the BPF object's program karena_heap_setup is not loaded: load the object first");
 	most = free_pages(arena, page) * page;
 	bytes = bytes ?: most;
 	if (bytes < KARENA_HEAP_MIN_SIZE || bytes > most)
-		return fail(-EINVAL, "a heap of %llu bytes: the least is %d, and the arena has %llu",
-			    bytes, KARENA_HEAP_MIN_SIZE, most);
+		return fail(-EINVAL,
+			    "a heap of %llu bytes: the least is %d, and the arena has %llu", bytes,
+			    KARENA_HEAP_MIN_SIZE, most);
 	setup.pages = DIV_ROUND_UP(bytes, page);
 	setup.bytes = setup.pages * page;
 
-	err = device_ioctl(stage_fd, KARENA_IOC_HEAP_STAGE, NULL) ?:
-		      bpf_prog_test_run_opts(bpf_program__fd(program), &run) ?: setup.error;
+	err = device_ioctl(stage_fd, KARENA_IOC_HEAP_STAGE, NULL)	     ?:
+		      bpf_prog_test_run_opts(bpf_program__fd(program), &run) ?:
+									       setup.error;
 	if (err == -ENOMEM)
-		return fail(err, "cannot get %llu bytes of the arena: they are in use, or memory or the cgroup's limit has run out",
-			    bytes);
+		return fail(
+			err,
+			"cannot get %llu bytes of the arena: they are in use, or memory or the cgroup's limit has run out",
+			bytes);
 	if (err == -EFAULT)
-		return fail(err, "the arena is not mapped here: create the heap in the process that loaded the object");
+		return fail(
+			err,
+			"the arena is not mapped here: create the heap in the process that loaded the object");
 	return err ? fail(err, "cannot take the arena's pages: %m") : 0;
 }
 

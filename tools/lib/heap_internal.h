@@ -73,15 +73,15 @@ int thread_trim(struct karena_heap *heap, struct heap_ctx *ctx, u32 flags);
 bool store_again(struct karena_structure *structure, struct heap_ctx *ctx, int err, bool first);
 
 /* WITH_CTX() for a call that stores something in @structure. */
-#define STORE_WITH_CTX(structure, call)                                                     \
-	({                                                                                  \
-		struct heap_ctx *ctx = thread_ctx((structure)->heap);                       \
-		bool first = true;                                                          \
-		int ret;                                                                    \
-		while (unlikely((ret = likely(ctx) ? (call) : -errno) < 0) &&               \
-		       store_again(structure, ctx, ret, first))                             \
-			first = false;                                                      \
-		ret;                                                                        \
+#define STORE_WITH_CTX(structure, call)                                       \
+	({                                                                    \
+		struct heap_ctx *ctx = thread_ctx((structure)->heap);         \
+		bool first = true;                                            \
+		int ret;                                                      \
+		while (unlikely((ret = likely(ctx) ? (call) : -errno) < 0) && \
+		       store_again(structure, ctx, ret, first))               \
+			first = false;                                        \
+		ret;                                                          \
 	})
 
 #endif /* KARENA_LIB_HEAP_INTERNAL_H */

@@ -9,7 +9,8 @@ struct karena_intern {
 	struct karena_structure base;
 };
 
-struct karena_intern *karena_intern__open(struct karena_heap *heap, const char *name, const struct karena_structure_opts *opts)
+struct karena_intern *karena_intern__open(struct karena_heap *heap, const char *name,
+					  const struct karena_structure_opts *opts)
 {
 	return (struct karena_intern *)structure_open(heap, name, KARENA_KIND_INTERN, opts);
 }

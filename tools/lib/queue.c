@@ -18,7 +18,8 @@ struct karena_queue {
 	struct karena_structure base;
 };
 
-struct karena_queue *karena_queue__open(struct karena_heap *heap, const char *name, const struct karena_structure_opts *opts)
+struct karena_queue *karena_queue__open(struct karena_heap *heap, const char *name,
+					const struct karena_structure_opts *opts)
 {
 	return (struct karena_queue *)structure_open(heap, name, KARENA_KIND_QUEUE, opts);
 }
@@ -100,7 +101,8 @@ struct karena_consumer *karena_consumer__open(struct karena_queue *queue)
 	free(consumer);
 	close(fd);
 	return fail_null(err, "cannot consume queue \"%s\": %s", s->info.name,
-			 err == -EBUSY ? "it has a consumer; close that one first" : strerror(-err));
+			 err == -EBUSY ? "it has a consumer; close that one first" :
+					 strerror(-err));
 }
 
 void karena_consumer__close(struct karena_consumer *consumer)
@@ -130,7 +132,8 @@ int karena_consumer__pop_batch(struct karena_consumer *consumer, struct karena_p
 {
 	struct karena_structure *s = consumer->queue;
 
-	return WITH_CTX(s->heap, queue_pop_pairs(&s->core, ctx, pairs, min_t(size_t, most, INT_MAX)));
+	return WITH_CTX(s->heap,
+			queue_pop_pairs(&s->core, ctx, pairs, min_t(size_t, most, INT_MAX)));
 }
 
 int karena_consumer__pop(struct karena_consumer *consumer, struct karena_pair *pair)

@@ -115,7 +115,8 @@ int karena_structure__verify(struct karena_structure *structure)
 		ret = structure_verify_step(&structure->core, ctx, &cursor);
 	} while (ret > 0);
 	if (ret == -EUCLEAN)
-		return fail(ret, "%s \"%s\" is corrupt: something has written over it; make a new heap",
+		return fail(ret,
+			    "%s \"%s\" is corrupt: something has written over it; make a new heap",
 			    kind_name(structure->info.kind), structure->info.name);
 	return ret ? fail(ret, "cannot verify \"%s\": %m", structure->info.name) : 0;
 }

@@ -196,8 +196,10 @@ struct heap_ctx *thread_find(struct karena_heap *heap)
 	int err = *link_of(heap) ? 0 : add(heap);
 
 	if (err == -EUSERS)
-		return fail_null(err, "all %u of the heap's slots for threads are taken: create it with a larger max_threads",
-				 heap->core.geometry.max_threads);
+		return fail_null(
+			err,
+			"all %u of the heap's slots for threads are taken: create it with a larger max_threads",
+			heap->core.geometry.max_threads);
 	if (err)
 		return fail_null(err, "cannot take a slot in the heap: %m");
 	recent_ctx = (struct recent_ctx){ heap->serial, &(*link_of(heap))->ctx };

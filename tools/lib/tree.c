@@ -10,7 +10,8 @@ struct karena_tree {
 	struct karena_structure base;
 };
 
-struct karena_tree *karena_tree__open(struct karena_heap *heap, const char *name, const struct karena_structure_opts *opts)
+struct karena_tree *karena_tree__open(struct karena_heap *heap, const char *name,
+				      const struct karena_structure_opts *opts)
 {
 	return (struct karena_tree *)structure_open(heap, name, KARENA_KIND_TREE, opts);
 }

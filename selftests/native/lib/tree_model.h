@@ -5,7 +5,18 @@
 
 #include "core/tree.h"
 
-enum tree_verb { INSERT, UPDATE, REPLACE, DELETE, LOOKUP, FLOOR, CEIL, POP_MIN, POP_MAX, VERBS };
+enum tree_verb {
+	INSERT,
+	UPDATE,
+	REPLACE,
+	DELETE,
+	LOOKUP,
+	FLOOR,
+	CEIL,
+	POP_MIN,
+	POP_MAX,
+	VERBS
+};
 
 struct tree_call {
 	enum tree_verb verb;

@@ -111,7 +111,8 @@ KARENA_API __u64 karena_epoch__pending(const struct karena_heap *heap);
  * Context: Any thread.
  * Return: where to go on from, or -ENOENT if there is no more.
  */
-KARENA_API int karena_epoch__stall(const struct karena_heap *heap, __u32 from, struct karena_stall *stall);
+KARENA_API int karena_epoch__stall(const struct karena_heap *heap, __u32 from,
+				   struct karena_stall *stall);
 
 #ifdef __cplusplus
 }

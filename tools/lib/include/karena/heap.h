@@ -76,7 +76,8 @@ struct karena_structure_opts {
  * Context: Any thread.
  * Return: the heap; NULL with EEXIST if the name is taken.
  */
-KARENA_API struct karena_heap *karena_heap__create(struct bpf_object *object, const char *name, const struct karena_heap_opts *opts);
+KARENA_API struct karena_heap *karena_heap__create(struct bpf_object *object, const char *name,
+						   const struct karena_heap_opts *opts);
 
 /**
  * karena_heap__open() - attach to a heap
@@ -212,7 +213,8 @@ KARENA_API struct karena_structure *karena_heap__structure(struct karena_heap *h
  * Context: Any thread.
  * Return: a structure that lasts as long as the heap.
  */
-KARENA_API const struct karena_structure_info *karena_structure__info(const struct karena_structure *structure);
+KARENA_API const struct karena_structure_info *karena_structure__info(
+	const struct karena_structure *structure);
 
 /**
  * karena_structure__stats() - report its counters
@@ -222,7 +224,8 @@ KARENA_API const struct karena_structure_info *karena_structure__info(const stru
  * Context: Any thread.
  * Return: 0.
  */
-KARENA_API int karena_structure__stats(const struct karena_structure *structure, struct karena_stats *stats);
+KARENA_API int karena_structure__stats(const struct karena_structure *structure,
+				       struct karena_stats *stats);
 
 /**
  * karena_structure__reset_stats() - start its counters from zero

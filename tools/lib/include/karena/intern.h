@@ -25,7 +25,8 @@ typedef int (*karena_intern_visit_fn)(void *arg, __u64 id, const void *bytes, si
  * Return: the intern store, which lasts until the heap is closed; NULL with ENOENT,
  * EEXIST, ENOSPC, ENOMEM, or EINVAL if the name is of another kind.
  */
-KARENA_API struct karena_intern *karena_intern__open(struct karena_heap *heap, const char *name, const struct karena_structure_opts *opts);
+KARENA_API struct karena_intern *karena_intern__open(struct karena_heap *heap, const char *name,
+						     const struct karena_structure_opts *opts);
 
 /**
  * karena_intern__handle() - get the handle by which BPF programs name it
@@ -55,7 +56,8 @@ KARENA_API struct karena_structure *karena_intern__structure(struct karena_inter
  * Context: Any thread.
  * Return: 1 for the first sighting, 0 for a later one; -ENOMEM or -EMSGSIZE.
  */
-KARENA_API int karena_intern__intern(struct karena_intern *store, const void *bytes, size_t len, __u64 *id);
+KARENA_API int karena_intern__intern(struct karena_intern *store, const void *bytes, size_t len,
+				     __u64 *id);
 
 /**
  * karena_intern__internv() - the same for pieces, as if joined
@@ -67,7 +69,8 @@ KARENA_API int karena_intern__intern(struct karena_intern *store, const void *by
  * Context: Any thread.
  * Return: as karena_intern__intern(), or -EINVAL for too many pieces.
  */
-KARENA_API int karena_intern__internv(struct karena_intern *store, const struct iovec *pieces, size_t count, __u64 *id);
+KARENA_API int karena_intern__internv(struct karena_intern *store, const struct iovec *pieces,
+				      size_t count, __u64 *id);
 
 /**
  * karena_intern__find() - get the id of some bytes, without storing them
@@ -79,7 +82,8 @@ KARENA_API int karena_intern__internv(struct karena_intern *store, const struct 
  * Context: Any thread.
  * Return: 0, -ENOENT or -EMSGSIZE.
  */
-KARENA_API int karena_intern__find(struct karena_intern *store, const void *bytes, size_t len, __u64 *id);
+KARENA_API int karena_intern__find(struct karena_intern *store, const void *bytes, size_t len,
+				   __u64 *id);
 
 /**
  * karena_intern__resolve() - get the bytes of an id, without a copy
@@ -91,7 +95,8 @@ KARENA_API int karena_intern__find(struct karena_intern *store, const void *byte
  * Context: The thread that entered.
  * Return: their length, or -ENOENT.
  */
-KARENA_API int karena_intern__resolve(struct karena_intern *store, struct karena_guard *guard, __u64 id, const void **bytes);
+KARENA_API int karena_intern__resolve(struct karena_intern *store, struct karena_guard *guard,
+				      __u64 id, const void **bytes);
 
 /**
  * karena_intern__read() - copy the bytes of an id
@@ -103,7 +108,8 @@ KARENA_API int karena_intern__resolve(struct karena_intern *store, struct karena
  * Context: Any thread.
  * Return: their length, -ENOENT, or -EMSGSIZE if they do not fit.
  */
-KARENA_API int karena_intern__read(struct karena_intern *store, __u64 id, void *buffer, size_t size);
+KARENA_API int karena_intern__read(struct karena_intern *store, __u64 id, void *buffer,
+				   size_t size);
 
 /**
  * karena_intern__each() - look at the items, in no order
@@ -116,7 +122,8 @@ KARENA_API int karena_intern__read(struct karena_intern *store, __u64 id, void *
  * Context: Any thread.
  * Return: the first result of @visit that is below 0, else 0.
  */
-KARENA_API int karena_intern__each(struct karena_intern *store, karena_intern_visit_fn visit, void *arg);
+KARENA_API int karena_intern__each(struct karena_intern *store, karena_intern_visit_fn visit,
+				   void *arg);
 
 /**
  * karena_intern__reset() - empty the store, while others use it

@@ -31,7 +31,8 @@ typedef int (*karena_queue_visit_fn)(void *arg, const void *bytes, size_t len);
  * Return: the queue, which lasts until the heap is closed; NULL with ENOENT,
  * EEXIST, ENOSPC, ENOMEM, or EINVAL if the name is of another kind.
  */
-KARENA_API struct karena_queue *karena_queue__open(struct karena_heap *heap, const char *name, const struct karena_structure_opts *opts);
+KARENA_API struct karena_queue *karena_queue__open(struct karena_heap *heap, const char *name,
+						   const struct karena_structure_opts *opts);
 
 /**
  * karena_queue__handle() - get the handle by which BPF programs name it
@@ -104,7 +105,8 @@ KARENA_API int karena_queue__search(const struct karena_queue *queue, __u64 key,
  * Context: Any thread.
  * Return: the first result of @visit that is below 0, else 0.
  */
-KARENA_API int karena_queue__each(const struct karena_queue *queue, karena_queue_visit_fn visit, void *arg);
+KARENA_API int karena_queue__each(const struct karena_queue *queue, karena_queue_visit_fn visit,
+				  void *arg);
 
 /**
  * karena_consumer__open() - take the one consumer's place
@@ -163,7 +165,8 @@ KARENA_API int karena_consumer__pop(struct karena_consumer *consumer, struct kar
  * Context: One thread at a time.
  * Return: how many; if none, as karena_consumer__pop().
  */
-KARENA_API int karena_consumer__pop_batch(struct karena_consumer *consumer, struct karena_pair *pairs, size_t most);
+KARENA_API int karena_consumer__pop_batch(struct karena_consumer *consumer,
+					  struct karena_pair *pairs, size_t most);
 
 /**
  * karena_consumer__pop_bytes() - take the oldest item
@@ -174,7 +177,8 @@ KARENA_API int karena_consumer__pop_batch(struct karena_consumer *consumer, stru
  * Context: One thread at a time.
  * Return: its length, -EAGAIN, -EBUSY or -EMSGSIZE.
  */
-KARENA_API int karena_consumer__pop_bytes(struct karena_consumer *consumer, void *buffer, size_t size);
+KARENA_API int karena_consumer__pop_bytes(struct karena_consumer *consumer, void *buffer,
+					  size_t size);
 
 /**
  * karena_consumer__peek() - copy the oldest item, and leave it there

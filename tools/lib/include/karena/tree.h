@@ -21,7 +21,8 @@ struct karena_tree;
  * Return: the tree, which lasts until the heap is closed; NULL with ENOENT,
  * EEXIST, ENOSPC, ENOMEM, or EINVAL if the name is of another kind.
  */
-KARENA_API struct karena_tree *karena_tree__open(struct karena_heap *heap, const char *name, const struct karena_structure_opts *opts);
+KARENA_API struct karena_tree *karena_tree__open(struct karena_heap *heap, const char *name,
+						 const struct karena_structure_opts *opts);
 
 /**
  * karena_tree__handle() - get the handle by which BPF programs name it
@@ -163,7 +164,8 @@ KARENA_API int karena_tree__pop_max(struct karena_tree *tree, struct karena_pair
  * Context: Any thread.
  * Return: how many; fewer than @most only at the end of the range.
  */
-KARENA_API int karena_tree__range(struct karena_tree *tree, __u64 first, __u64 last, struct karena_pair *pairs, size_t most);
+KARENA_API int karena_tree__range(struct karena_tree *tree, __u64 first, __u64 last,
+				  struct karena_pair *pairs, size_t most);
 
 /**
  * karena_tree__count() - count the keys
