@@ -16,6 +16,7 @@
 #include <linux/kernel.h>
 #include <linux/log2.h>
 #include <linux/minmax.h>
+#include <linux/nospec.h>
 #include <linux/prefetch.h>
 #include <linux/sched.h>
 #include <linux/string.h>
@@ -135,6 +136,7 @@ bool env_equal_racy(const void *a, const void *b, size_t len);
 #define __aligned(n) __attribute__((__aligned__(n)))
 #define likely(x) __builtin_expect(!!(x), 1)
 #define unlikely(x) __builtin_expect(!!(x), 0)
+#define array_index_nospec(index, size) (index)
 #define prefetch(p) __builtin_prefetch(p, 0)
 #define prefetchw(p) __builtin_prefetch(p, 1)
 

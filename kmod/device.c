@@ -100,6 +100,8 @@ static long give_role(struct karena_file *kfile, unsigned int cmd, void __user *
 		return -EINTR;
 	if (!kfile->role) {
 		role = karena_heap_open(cmd, arg);
+		if (role == ERR_PTR(-ENOTTY))
+			role = karena_channel_open(cmd, arg);
 		if (!IS_ERR(role))
 			/* Pairs with the acquire in karena_file_role(). */
 			smp_store_release(&kfile->role, role);

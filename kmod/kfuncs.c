@@ -53,6 +53,13 @@ BTF_ID_FLAGS(func, bpf_karena_intern_find, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, bpf_karena_intern_resolve, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, bpf_karena_intern_read, KF_TRUSTED_ARGS)
 BTF_ID_FLAGS(func, bpf_karena_intern_reset)
+
+BTF_ID_FLAGS(func, bpf_karena_channel_find)
+BTF_ID_FLAGS(func, bpf_karena_channel_publish, KF_TRUSTED_ARGS)
+BTF_ID_FLAGS(func, bpf_karena_channel_reserve, KF_ACQUIRE | KF_RET_NULL)
+BTF_ID_FLAGS(func, bpf_karena_channel_data, KF_TRUSTED_ARGS | KF_RET_NULL)
+BTF_ID_FLAGS(func, bpf_karena_channel_commit, KF_RELEASE)
+BTF_ID_FLAGS(func, bpf_karena_channel_discard, KF_RELEASE)
 BTF_KFUNCS_END(common_ids)
 
 static const struct btf_kfunc_id_set setup_set = { .owner = THIS_MODULE, .set = &setup_ids };

@@ -199,7 +199,7 @@ struct karena_channel_control {
 	__u64 pad1[15];
 	struct {
 		__u64 hand; /* where the next search for a block begins */
-		__u64 crowded_until; /* before this head, all blocks are thought to be in use */
+		__u64 cutoff; /* messages before this one may go, though still in the ring */
 	} tiers[KARENA_CHANNEL_MAX_TIERS];
 };
 

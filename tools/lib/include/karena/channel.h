@@ -381,9 +381,8 @@ struct karena_position {
  * taken, ENOBUFS if too few views are left, or ERANGE for a sequence number that
  * the channel has not reached or began after.
  */
-KARENA_API struct karena_subscriber *
-karena_subscriber__new(const struct karena_channel *channel,
-		       const struct karena_subscriber_opts *opts);
+KARENA_API struct karena_subscriber *karena_subscriber__new(
+	const struct karena_channel *channel, const struct karena_subscriber_opts *opts);
 
 /**
  * karena_subscriber__free() - stop subscribing, and release its views
@@ -494,9 +493,9 @@ KARENA_API struct karena_publisher *karena_topic__advertise(const char *name,
  * Context: Any thread.
  * Return: a subscriber, or NULL.
  */
-KARENA_API struct karena_subscriber *
-karena_topic__subscribe(const char *name, const struct karena_channel_opts *opts,
-			const struct karena_subscriber_opts *how);
+KARENA_API struct karena_subscriber *karena_topic__subscribe(
+	const char *name, const struct karena_channel_opts *opts,
+	const struct karena_subscriber_opts *how);
 
 /**
  * karena_broadcast__join() - send and receive in a group, which is created if need be

@@ -1,0 +1,52 @@
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
+/* What the library's files about channels share. */
+#ifndef KARENA_LIB_CHANNEL_INTERNAL_H
+#define KARENA_LIB_CHANNEL_INTERNAL_H
+
+#include <karena/channel.h>
+
+#include "core/channel.h"
+#include "internal.h"
+
+struct karena_channel {
+	int fd;
+	u64 handle;
+	char name[KARENA_NAME_SIZE];
+	struct karena_channel_geometry geometry;
+};
+
+/*
+ * A publisher's or subscriber's hold on a channel. Two processes must never use one
+ * place, so a forked child has to notice that this one is not its own.
+ */
+struct place {
+	bool *ours; /* in a page that fork() wipes */
+	struct channel core;
+	struct karena_channel channel; /* with the place's own fd */
+	void *readable;
+	void *writable;
+	size_t readable_bytes;
+	size_t writable_bytes;
+};
+
+/* The parts of the region that a place maps. */
+struct place_extent {
+	u64 readable_bytes; /* from the start */
+	u64 writable_offset;
+	u64 writable_bytes;
+};
+
+int place_init(struct place *place, const struct karena_channel *channel);
+/*
+ * Make @fd, which has just been given its role, the place's file, and map it. In a
+ * forked child it replaces the parent's under the same number. Consumes @fd.
+ */
+int place_take(struct place *place, int fd, struct place_extent extent);
+void place_destroy(struct place *place);
+
+/* A new file, given its role by @cmd; or a negative errno, and a message only if *@explained. */
+int channel_file_new(unsigned long cmd, void *arg, bool *explained);
+/* fail() for an error of doing @verb to @channel. */
+int channel_fail(int err, const char *verb, const struct karena_channel *channel);
+
+#endif /* KARENA_LIB_CHANNEL_INTERNAL_H */

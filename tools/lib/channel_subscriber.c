@@ -1,0 +1,265 @@
+// SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+/* Subscribing. */
+#include <limits.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <time.h>
+
+#include "channel_internal.h"
+
+#define NS_PER_MS 1000000LL
+
+struct karena_subscriber {
+	struct channel_reader reader;
+	struct place place;
+	struct karena_channel_subscribe request;
+	/* By view: the number of its message, so that a stale copy cannot release a later one. */
+	u64 viewed[KARENA_CHANNEL_MAX_VIEWS];
+};
+
+static int explain(int err, const struct karena_channel *channel,
+		   const struct karena_channel_subscribe *request)
+{
+	const struct karena_channel_config *config = &channel->geometry.config;
+	const char *name = channel->name;
+
+	if (err == -EUSERS && config->pattern == KARENA_PATTERN_MAILBOX)
+		return fail(err, "cannot receive from mailbox \"%s\": its owner already does",
+			    name);
+	if (err == -EUSERS)
+		return fail(
+			err,
+			"cannot subscribe to channel \"%s\": it has all its %u subscribers; end one, or create it with a greater max_subscribers",
+			name, config->max_subscribers);
+	if (err == -ENOBUFS)
+		return fail(
+			err,
+			"cannot subscribe to channel \"%s\": fewer than %u of its %u views are left; ask for fewer, or create it with a greater max_views",
+			name, request->views, config->max_views);
+	if (err == -ERANGE)
+		return fail(
+			err,
+			"cannot resume channel \"%s\" at message %llu: it has not come that far, or began later",
+			name, (unsigned long long)request->seq);
+	return channel_fail(err, "subscribe to", channel);
+}
+
+/* Take a place, by the right that @channel_fd has. */
+static int join(struct karena_subscriber *subscriber, int channel_fd)
+{
+	struct karena_channel_subscribe *arg = &subscriber->request;
+	struct place *place = &subscriber->place;
+	const struct karena_channel_geometry *geometry = &place->channel.geometry;
+	struct place_extent extent = {
+		.readable_bytes = geometry->bytes,
+		.writable_bytes = geometry->page_size,
+	};
+	bool explained;
+	int fd, err;
+
+	arg->channel_fd = channel_fd;
+	fd = channel_file_new(KARENA_IOC_CHANNEL_SUBSCRIBE, arg, &explained);
+	if (fd < 0)
+		return explained ? fd : explain(fd, &place->channel, arg);
+	extent.writable_offset = channel_page_offset(geometry, arg->slot);
+	err = place_take(place, fd, extent);
+	if (err)
+		return err;
+	channel_attach(&place->core, geometry, place->readable,
+		       (u8 *)place->readable + geometry->shared_offset);
+	channel_reader_init(&subscriber->reader, &place->core, place->writable, arg->seq,
+			    arg->granted);
+	return 0;
+}
+
+static noinline int rejoin_after_fork(struct karena_subscriber *subscriber)
+{
+	u64 gap = subscriber->reader.gap;
+
+	subscriber->request.flags = KARENA_SUBSCRIBE_F_RESUME;
+	subscriber->request.history = 0;
+	/* Going back over a loss that is not yet reported has it found, and reported, again. */
+	subscriber->request.seq = subscriber->reader.next - gap;
+	return join(subscriber, subscriber->place.channel.fd);
+}
+
+static __always_inline int make_ours(struct karena_subscriber *subscriber)
+{
+	return likely(*subscriber->place.ours) ? 0 : rejoin_after_fork(subscriber);
+}
+
+static int check_options(const struct karena_subscriber_opts *options)
+{
+	if ((options->flags & ~KARENA_SUBSCRIBE_F_RESUME) || options->reserved)
+		return fail(-EINVAL, "a subscriber's flags or reserved option have unknown bits");
+	if (options->flags && options->history)
+		return fail(-EINVAL, "a subscriber can ask for history or resume, but not both");
+	if (!options->flags && options->seq)
+		return fail(-EINVAL,
+			    "a subscriber's seq counts only with KARENA_SUBSCRIBE_F_RESUME");
+	if (options->max_delay_us > KARENA_CHANNEL_MAX_DELAY_US)
+		return fail(-EINVAL, "max_delay_us can be at most %d", KARENA_CHANNEL_MAX_DELAY_US);
+	if (options->batch > 1 && !options->max_delay_us)
+		return fail(-EINVAL,
+			    "a batch needs max_delay_us, or a lone message would never arrive");
+	return 0;
+}
+
+struct karena_subscriber *karena_subscriber__new(const struct karena_channel *channel,
+						 const struct karena_subscriber_opts *opts)
+{
+	struct karena_subscriber_opts options;
+	struct karena_subscriber *subscriber;
+
+	if (options_read(&options, sizeof(options), opts) || check_options(&options))
+		return NULL;
+	subscriber = calloc(1, sizeof(*subscriber));
+	if (!subscriber)
+		return fail_null(-ENOMEM, "out of memory");
+	subscriber->request = (struct karena_channel_subscribe){
+		.size = sizeof(subscriber->request),
+		.flags = options.flags,
+		.views = options.views,
+		.history = options.history,
+		.seq = options.seq,
+		.batch = options.batch,
+		.max_delay_us = options.max_delay_us,
+	};
+	if (!place_init(&subscriber->place, channel) && !join(subscriber, channel->fd))
+		return subscriber;
+	karena_subscriber__free(subscriber);
+	return NULL;
+}
+
+void karena_subscriber__free(struct karena_subscriber *subscriber)
+{
+	if (subscriber)
+		place_destroy(&subscriber->place);
+	free(subscriber);
+}
+
+/* A copy into @buffer, or a view if @room is VIEW. */
+#define VIEW SIZE_MAX
+
+static __always_inline int take(struct karena_subscriber *subscriber, void *buffer, size_t room,
+				struct karena_message *message)
+{
+	struct channel_message got;
+	int err = room == VIEW ? channel_view(&subscriber->reader, &got) :
+				 channel_read(&subscriber->reader, buffer, room, &got);
+
+	if (likely(!err))
+		*message = (struct karena_message){
+			.data = got.data,
+			.seq = got.seq,
+			.lost = got.lost,
+			.len = got.len,
+			.publisher = got.publisher,
+			.view = room == VIEW ? got.view + 1 : 0,
+		};
+	else if (err == -EMSGSIZE)
+		*message = (struct karena_message){ .len = got.len };
+	return err;
+}
+
+static noinline int wait_and_take(struct karena_subscriber *subscriber, void *buffer, size_t room,
+				  struct karena_message *message, int timeout_ms)
+{
+	struct karena_channel_wait wait = { .size = sizeof(wait), .deadline_ns = -1 };
+	struct timespec now;
+	int woken, err;
+
+	if (timeout_ms > 0) {
+		clock_gettime(CLOCK_MONOTONIC, &now);
+		wait.deadline_ns = (now.tv_sec * 1000LL + timeout_ms) * NS_PER_MS + now.tv_nsec;
+	}
+	do {
+		woken = device_ioctl(subscriber->place.channel.fd, KARENA_IOC_CHANNEL_WAIT, &wait);
+		if (woken && woken != -ETIME)
+			return woken;
+		/* Even if the time is up: part of a batch may be there. */
+		err = take(subscriber, buffer, room, message);
+	} while (err == -EAGAIN && !woken);
+	return err;
+}
+
+static __always_inline int next(struct karena_subscriber *subscriber, void *buffer, size_t room,
+				struct karena_message *message, int timeout_ms)
+{
+	int err = make_ours(subscriber) ?: take(subscriber, buffer, room, message);
+
+	if (err == -EAGAIN && timeout_ms)
+		return wait_and_take(subscriber, buffer, room, message, timeout_ms);
+	return err;
+}
+
+int karena_subscriber__receive(struct karena_subscriber *subscriber, void *buffer, size_t room,
+			       struct karena_message *message, int timeout_ms)
+{
+	return next(subscriber, buffer, min_t(size_t, room, U32_MAX), message, timeout_ms);
+}
+
+int karena_subscriber__receive_batch(struct karena_subscriber *subscriber, void *buffer,
+				     size_t room, struct karena_message *messages,
+				     unsigned int count, int timeout_ms)
+{
+	size_t used = 0;
+	unsigned int n;
+
+	if (!count || count > INT_MAX)
+		return -EINVAL;
+	for (n = 0; n < count && used <= room; n++) {
+		int err = karena_subscriber__receive(subscriber, (u8 *)buffer + used, room - used,
+						     &messages[n], n ? 0 : timeout_ms);
+
+		/* Whatever stopped a batch will stop the next call too, and be reported there. */
+		if (err)
+			return n ? (int)n : err;
+		used += ALIGN((size_t)messages[n].len, 8);
+	}
+	return n;
+}
+
+int karena_subscriber__view(struct karena_subscriber *subscriber, struct karena_message *message,
+			    int timeout_ms)
+{
+	int err = next(subscriber, NULL, VIEW, message, timeout_ms);
+
+	if (!err)
+		subscriber->viewed[message->view - 1] = message->seq;
+	return err;
+}
+
+int karena_subscriber__release(struct karena_subscriber *subscriber, struct karena_message *message)
+{
+	u32 view = message->view - 1;
+
+	if (!*subscriber->place.ours || view >= KARENA_CHANNEL_MAX_VIEWS ||
+	    subscriber->viewed[view] != message->seq || channel_release(&subscriber->reader, view))
+		return -EINVAL;
+	*message = (struct karena_message){};
+	return 0;
+}
+
+int karena_subscriber__position(struct karena_subscriber *subscriber,
+				struct karena_position *position)
+{
+	const struct channel_reader *reader = &subscriber->reader;
+	struct karena_position result = { .size = sizeof(result) };
+	int err = make_ours(subscriber);
+	u64 head;
+
+	if (err)
+		return err;
+	head = channel_head(reader->channel);
+	result.next_seq = reader->next;
+	result.received = reader->received;
+	result.lost = reader->lost;
+	result.lag = seq_before(reader->next, head) ? head - reader->next : 0;
+	return result_write(position, &result, sizeof(result));
+}
+
+int karena_subscriber__fd(struct karena_subscriber *subscriber)
+{
+	return make_ours(subscriber) ?: subscriber->place.channel.fd;
+}
