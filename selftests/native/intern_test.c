@@ -376,7 +376,11 @@ TEST_F(intern, a_hit_that_sleeps_through_a_reset_gives_no_id_of_its_own_making)
 	do {
 		intern_reset(self->store, self->ctx);
 		ASSERT_EQ(1, add_path(self->store, self->ctx, 0, &old));
+		ASSERT_EQ(0, add_path(self->store, self->ctx, 0, &old));
 		frozen = freeze_at(add_path_zero, &glance, ++step);
+		intern_reset(self->store, self->ctx);
+		ASSERT_EQ(1, add_path(self->store, self->ctx, 1, &id));
+		/* The same chunks again, in the same roles, with the entry one place on. */
 		intern_reset(self->store, self->ctx);
 		ASSERT_EQ(1, add_path(self->store, self->ctx, 1, &id));
 		ASSERT_EQ(1, add_path(self->store, self->ctx, 0, &new));

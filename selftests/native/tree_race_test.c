@@ -83,16 +83,16 @@ static void churn(struct race *race)
 static void race_end(struct __test_metadata *_metadata, struct race *race, u64 stranded)
 {
 	struct tree_model model = { keys, race->values, KEYS };
-	u64 in_use;
+	u64 in_use, sentinels = race->h->nr_structures * 2 * sizeof(struct karena_tree_node);
 
 	ASSERT_EQ(0, test_verify(race->h, race->tree));
 	for (u32 i = 0; i < KEYS; i++)
 		call_now(race, DELETE, keys[i]);
 	ASSERT_TRUE(tree_history_linearizable(&model, race->calls, race->count));
 	in_use = test_heap_settle(race->h);
-	ASSERT_LE(in_use, 2 * sizeof(struct karena_tree_node) + stranded);
+	ASSERT_LE(in_use, sentinels + stranded);
 	if (!stranded) {
-		ASSERT_EQ(2 * sizeof(struct karena_tree_node), in_use);
+		ASSERT_EQ(sentinels, in_use);
 		ASSERT_EQ(0, tree_count(race->tree));
 	}
 	test_heap_free(race->h);
@@ -187,6 +187,7 @@ static void freeze_at_each_step(struct __test_metadata *_metadata, enum fate fat
 		u64 step = 0;
 
 		do {
+			struct structure *other;
 			struct race race;
 
 			race_begin(&race, c->present);
@@ -194,8 +195,13 @@ static void freeze_at_each_step(struct __test_metadata *_metadata, enum fate fat
 			frozen = freeze_at(use, race.users, ++step);
 			if (frozen && fate != IS_RESUMED)
 				frozen_abandon(frozen);
-			if (fate == IS_BURIED_AT_ONCE)
+			if (fate == IS_BURIED_AT_ONCE) {
+				/* The slot's next owner overwrites the descriptor. */
 				test_heap_bury(race.h, race.users[0].ctx);
+				other = test_structure(race.h, KARENA_KIND_TREE);
+				ASSERT_EQ(0, tree_insert(other, race.users[0].ctx, 1, 1));
+				ASSERT_EQ(0, tree_delete(other, race.users[0].ctx, 1, NULL));
+			}
 
 			/* Rebuild all that it could be touching, twice, in reused memory. */
 			for (u32 i = 0; i < 4 * KEYS; i++)
