@@ -18,10 +18,13 @@ MODULE := $(O)/module/$(release)/karena.ko
 TEST_MODULE := $(if $(wildcard $(top)/selftests/module/*.c), \
 	$(O)/test-module/$(release)/karena_test.ko)
 
+# A kfunc has no declaration. The compiler reports any other function that lacks one.
+sparse := --keep-going C=2 CF='-Wsparse-error -Wno-decl'
+
 # With the directories among the prerequisites, a deleted file is noticed too.
 module_inputs = $(shell find $(1)) $(wildcard $(kdir)/Module.symvers)
 build_module = +$(Q)$(top)/scripts/build-module $(or $(kdir),/lib/modules/$$(uname -r)/build) \
-	$@ $(1) -- $(if $(filter 1,$(WERROR)),KCFLAGS=-Werror) $(if $(SPARSE),C=2 CF=-Wsparse-error)
+	$@ $(1) -- $(if $(filter 1,$(WERROR)),KCFLAGS=-Werror) $(if $(SPARSE),$(sparse))
 
 module_sources := $(addprefix $(top)/,Kbuild kmod core include)
 $(MODULE): $(call module_inputs,$(module_sources))
