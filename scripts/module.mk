@@ -19,7 +19,8 @@ TEST_MODULE := $(if $(wildcard $(top)/selftests/module/*.c), \
 	$(O)/test-module/$(release)/karena_test.ko)
 
 # A kfunc has no declaration. The compiler reports any other function that lacks one.
-sparse := --keep-going C=2 CF='-Wsparse-error -Wno-decl'
+# sparse does not see guard() unlock; lockdep checks the locks instead.
+sparse := --keep-going C=2 CF='-Wsparse-error -Wno-decl -Wno-context'
 
 # With the directories among the prerequisites, a deleted file is noticed too.
 module_inputs = $(shell find $(1)) $(wildcard $(kdir)/Module.symvers)
