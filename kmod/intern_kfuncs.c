@@ -13,7 +13,7 @@ static int cut_pieces(struct piece *pieces, const void *buffer, u32 size,
 	if (count > KARENA_INTERN_MAX_PIECES)
 		return -EINVAL;
 	for (u32 i = 0; i < count; i++) {
-		u32 offset = READ_ONCE(list->piece[i].offset), len = READ_ONCE(list->piece[i].len);
+		u32 offset = READ_ONCE(list->offset[i]), len = READ_ONCE(list->len[i]);
 
 		if (offset > size || len > size - offset)
 			return -EINVAL;

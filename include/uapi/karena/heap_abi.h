@@ -35,17 +35,14 @@ struct karena_pair {
 
 /**
  * struct karena_pieces - parts of one buffer, to be interned as if joined
- * @count: how many of @piece are used
- * @piece: where each lies in the buffer
- * @piece.offset: its first byte
- * @piece.len: its length
+ * @count: how many there are
+ * @offset: where each begins in the buffer
+ * @len: the length of each
  */
 struct karena_pieces {
 	__u32 count;
-	struct {
-		__u32 offset;
-		__u32 len;
-	} piece[KARENA_INTERN_MAX_PIECES];
+	__u32 offset[KARENA_INTERN_MAX_PIECES];
+	__u32 len[KARENA_INTERN_MAX_PIECES];
 };
 
 /**
