@@ -43,7 +43,7 @@ struct change {
 	struct step above; /* the parent of @at */
 	struct step at; /* the last branch that the search went through */
 	u32 depth;
-	u64 key; /* of the node at at.link */
+	u64 key; /* of the node that @at leads to */
 	u32 helped; /* the branch that stopped the last attempt */
 	u64 helped_update;
 	u32 fresh[3]; /* nodes of ours that nobody has seen */

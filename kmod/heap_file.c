@@ -233,12 +233,10 @@ static struct karena_heap *open_by_name(void __user *arg)
 
 	/* Find out that we cannot answer before we make a heap that lasts. */
 	err = err ?: karena_arg_out(arg, &open);
-	if (err)
-		return ERR_PTR(err);
-	if (open.attr.flags & KARENA_F_EXCL)
+	if (err || (open.attr.flags & (KARENA_F_CREATE | KARENA_F_EXCL)) == KARENA_F_CREATE)
+		return ERR_PTR(err ?: -EINVAL);
+	if (open.attr.flags & KARENA_F_CREATE)
 		heap = karena_heap_create(&open);
-	else if (open.attr.flags & KARENA_F_CREATE)
-		return ERR_PTR(-EINVAL);
 	else
 		heap = karena_heap_get(open.attr.name);
 	if (IS_ERR(heap))

@@ -213,7 +213,7 @@ void karena_object_describe(const struct karena_object *object, struct karena_ob
 		.uid = from_kuid_munged(current_user_ns(), object->uid),
 		.gid = from_kgid_munged(current_user_ns(), object->gid),
 		.pid = pid_vnr(object->creator),
-		.users = data_race(object->users),
+		.users = data_race(object->users), /* only for show */
 	};
 	memcpy(info->comm, object->comm, sizeof(info->comm));
 	memcpy(info->name, object->name, sizeof(info->name));

@@ -50,7 +50,8 @@ static int stage(struct bpf_object *object, u64 bytes, int stage_fd)
 {
 	struct bpf_program *program = bpf_object__find_program_by_name(object, "karena_heap_setup");
 	struct karena_heap_setup setup = { .stage_fd = stage_fd };
-	LIBBPF_OPTS(bpf_test_run_opts, run, .ctx_in = &setup, .ctx_size_in = sizeof(setup));
+	struct bpf_test_run_opts run = { sizeof(run), .ctx_in = &setup,
+					 .ctx_size_in = sizeof(setup) };
 	struct bpf_map *arena = find_arena(object);
 	size_t page = getpagesize();
 	u64 most;
