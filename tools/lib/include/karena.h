@@ -8,6 +8,7 @@
 #include <karena/epoch.h>
 #include <karena/heap.h>
 #include <karena/intern.h>
+#include <karena/machine.h>
 #include <karena/queue.h>
 #include <karena/tree.h>
 
