@@ -1,0 +1,25 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* Strict reading of options' values. Each says what is wrong and exits with EXIT_USAGE. */
+#ifndef KARENA_TOOLS_ARGS_H
+#define KARENA_TOOLS_ARGS_H
+
+#include <getopt.h>
+#include <stdint.h>
+
+#define EXIT_USAGE 2
+
+/* getopt_long() with only long options and -h; it exits on a bad one. */
+int next_option(int argc, char **argv, const struct option *options);
+
+/* Decimal digits. */
+uint64_t arg_number(const char *option, const char *text, uint64_t least, uint64_t most);
+/* The same, with K, M or G after it for that many KiB, MiB or GiB. */
+uint64_t arg_size(const char *option, const char *text, uint64_t least, uint64_t most);
+/* Seconds, with a fraction or without. Returns milliseconds, rounded up. */
+int64_t arg_seconds(const char *option, const char *text);
+/* Octal, with read and write bits only. */
+uint32_t arg_mode(const char *option, const char *text);
+/* A group's name or number. */
+uint32_t arg_group(const char *option, const char *text);
+
+#endif /* KARENA_TOOLS_ARGS_H */

@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Signals, deadlines and the end of standard output. */
+#include "stop.h"
+
+#include <errno.h>
+#include <poll.h>
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "text.h"
+
+volatile sig_atomic_t stop_signal;
+static int output_error;
+
+static void note_signal(int number)
+{
+	stop_signal = number;
+}
+
+void stop_on_signals(void)
+{
+	static const int signals[] = { SIGINT, SIGTERM, SIGHUP };
+	/* A write that is cut short would lose what stdio has buffered. */
+	const struct sigaction action = { .sa_handler = note_signal,
+					  .sa_flags = SA_RESTART | SA_RESETHAND };
+
+	for (size_t i = 0; i < sizeof(signals) / sizeof(signals[0]); i++)
+		/* nohup has asked to go on. */
+		if (signals[i] != SIGHUP || signal(SIGHUP, SIG_IGN) != SIG_IGN)
+			sigaction(signals[i], &action, NULL);
+	signal(SIGPIPE, SIG_IGN);
+}
+
+int64_t now_ms(void)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	return now.tv_sec * 1000LL + now.tv_nsec / 1000000;
+}
+
+int ms_until(int64_t deadline, int most)
+{
+	int64_t left = deadline - now_ms();
+
+	return left < 0 ? 0 : left < most ? left : most;
+}
+
+bool output_flush(void)
+{
+	struct pollfd out = { .fd = STDOUT_FILENO };
+
+	if (output_error)
+		return false;
+	errno = 0;
+	if (fflush(stdout) || ferror(stdout))
+		output_error = errno ?: EIO;
+	/* With nothing to write, this is the only way to learn that the reader has gone. */
+	if (poll(&out, 1, 0) > 0 && out.revents & POLLERR)
+		output_error = EPIPE;
+	return !output_error;
+}
+
+int output_status(int status)
+{
+	if (output_flush() || output_error == EPIPE)
+		return status;
+	complain("cannot write to standard output: %s", strerror(output_error));
+	return EXIT_FAILURE;
+}

@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Making, removing, describing and checking channels. */
+#include "cli.h"
+
+static int describe(const struct request *request, const struct karena_channel *channel)
+{
+	static const char *const patterns[] = { "unknown", "topic", "broadcast", "mailbox" };
+	struct json_object *result = json_object_new_object(), *tiers;
+	KARENA_OPTS(karena_object_info, object);
+	KARENA_OPTS(karena_channel_info, info);
+	const struct karena_channel_config *config = &info.geometry.config;
+
+	if (karena_channel__info(channel, &object, &info))
+		return failed();
+	describe_object(result, &object);
+	json_add_field(result, &info, version);
+	json_add_text(result, "pattern",
+		      patterns[config->pattern < ARRAY_SIZE(patterns) ? config->pattern : 0]);
+	json_add_bool(result, "bpf_only", config->flags & KARENA_CHANNEL_F_BPF_ONLY);
+	json_add_field(result, config, capacity);
+	json_add_field(result, config, max_size);
+	json_add_field(result, config, budget);
+	json_add_field(result, config, max_publishers);
+	json_add_field(result, config, max_subscribers);
+	json_add_field(result, config, max_views);
+	tiers = json_add_array(result, "tiers");
+	for (__u32 i = 0; i < info.geometry.nr_tiers; i++) {
+		const struct karena_channel_tier *tier = &info.geometry.tiers[i];
+		struct json_object *row = json_add_object(tiers, NULL);
+
+		json_add_field(row, tier, max_size);
+		json_add_field(row, tier, keeps);
+		json_add_field(row, tier, block_size);
+		json_add_number(row, "blocks", tier->nr_blocks);
+	}
+	return report(request, result, EXIT_SUCCESS);
+}
+
+int do_create(const struct request *request)
+{
+	struct karena_channel_opts opts = request->create;
+	struct karena_channel *channel;
+
+	opts.size = sizeof(opts);
+	opts.flags |= KARENA_F_CREATE | KARENA_F_EXCL | KARENA_F_PERSIST;
+	channel = karena_channel__open(request->names[0], &opts);
+	if (!channel)
+		return failed();
+	return request->json ? describe(request, channel) : EXIT_SUCCESS;
+}
+
+int do_rm(const struct request *request)
+{
+	return karena_channel__unlink(request->names[0], NULL) ? failed() : EXIT_SUCCESS;
+}
+
+int do_info(const struct request *request)
+{
+	struct karena_channel *channel = karena_channel__open(request->names[0], NULL);
+
+	return channel ? describe(request, channel) : failed();
+}
+
+static struct json_object *health_of(const char *name, const struct karena_channel_health *health)
+{
+	struct json_object *result = json_object_new_object();
+
+	json_add_text(result, "name", name);
+	json_add_bool(result, "healthy", health->healthy);
+	json_add_field(result, health, bad_control);
+	json_add_field(result, health, bad_entries);
+	json_add_field(result, health, bad_messages);
+	json_add_field(result, health, bad_blocks);
+	json_add_field(result, health, leaked_blocks);
+	return result;
+}
+
+int do_diagnose(const struct request *request)
+{
+	struct karena_channel *channel = karena_channel__open(request->names[0], NULL);
+	KARENA_OPTS(karena_channel_health, health);
+
+	if (!channel || karena_channel__diagnose(channel, &health))
+		return failed();
+	if (!health.healthy)
+		complain("a publisher has written over \"%s\": stop it, then run \"karena repair\"",
+			 request->names[0]);
+	return report(request, health_of(request->names[0], &health),
+		      health.healthy ? EXIT_SUCCESS : EXIT_NO);
+}
+
+int do_repair(const struct request *request)
+{
+	struct karena_channel *channel = karena_channel__open(request->names[0], NULL);
+	KARENA_OPTS(karena_channel_health, before);
+	KARENA_OPTS(karena_channel_health, after);
+	struct json_object *result;
+
+	if (!channel || karena_channel__repair(channel, &before) ||
+	    karena_channel__diagnose(channel, &after))
+		return failed();
+	result = health_of(request->names[0], &after);
+	json_add_bool(result, "repaired", !before.healthy);
+	if (!after.healthy)
+		complain("\"%s\" is damaged again: stop the publisher that writes over it",
+			 request->names[0]);
+	return report(request, result, after.healthy ? EXIT_SUCCESS : EXIT_NO);
+}
+
+static void add_hex(struct json_object *to, const char *key, const __u8 bytes[64])
+{
+	char hex[129];
+
+	for (int i = 0; i < 64; i++)
+		sprintf(hex + 2 * i, "%02x", bytes[i]);
+	json_add_text(to, key, hex);
+}
+
+/* In the order of enum karena_schema_field. */
+static const char *const schema_fields[] = { "identity",      "layout",	     "name", "version",
+					     "identity_algo", "layout_algo", "flags" };
+
+static int read_schema(const char *name, struct karena_schema *schema, struct json_object *to)
+{
+	struct karena_channel *channel = karena_channel__open(name, NULL);
+	int err = channel ? karena_channel__schema(channel, schema) : -EINVAL;
+
+	if (err == -ENODATA) {
+		complain("channel \"%s\" has no schema: its creator or a publisher can give it one",
+			 name);
+		return EXIT_NO;
+	}
+	if (err)
+		return failed();
+	json_add_bytes(to, "name", schema->name, strnlen(schema->name, sizeof(schema->name)));
+	json_add_field(to, schema, version);
+	add_hex(to, "identity", schema->identity);
+	json_add_field(to, schema, identity_algo);
+	add_hex(to, "layout", schema->layout);
+	json_add_field(to, schema, layout_algo);
+	json_add_field(to, schema, flags);
+	return EXIT_SUCCESS;
+}
+
+int do_schema(const struct request *request)
+{
+	struct json_object *result = json_object_new_object();
+	struct karena_schema schema;
+	int status = read_schema(request->names[0], &schema, result);
+
+	if (status == EXIT_NO && request->json)
+		puts("null");
+	return status ?: report(request, result, EXIT_SUCCESS);
+}
+
+int do_schema_diff(const struct request *request)
+{
+	struct json_object *result = json_object_new_object(), *differences, *sides[2];
+	struct karena_schema schemas[2];
+	unsigned int fields;
+
+	for (int i = 0; i < 2; i++) {
+		sides[i] = json_object_new_object();
+		if (read_schema(request->names[i], &schemas[i], sides[i]))
+			return EXIT_FAILURE;
+	}
+	fields = karena_schema__diff(&schemas[0], &schemas[1]);
+	json_add_bool(result, "equal", !fields);
+	differences = json_add_array(result, "differences");
+	for (size_t bit = 0; bit < ARRAY_SIZE(schema_fields); bit++) {
+		struct json_object *row;
+
+		if (!(fields >> bit & 1))
+			continue;
+		row = json_add_object(differences, NULL);
+		json_add_text(row, "field", schema_fields[bit]);
+		for (int i = 0; i < 2; i++) {
+			const char *key = i ? "b" : "a", *name = schemas[i].name;
+
+			if (1U << bit == KARENA_SCHEMA_NAME)
+				json_add_bytes(row, key, name,
+					       strnlen(name, sizeof(schemas[i].name)));
+			else
+				json_object_object_add(row, key,
+						       json_object_get(json_object_object_get(
+							       sides[i], schema_fields[bit])));
+		}
+	}
+	return report(request, result, fields ? EXIT_NO : EXIT_SUCCESS);
+}

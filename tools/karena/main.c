@@ -1,0 +1,180 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The karena command: its command line. */
+#include "cli.h"
+#include "tools/common/args.h"
+
+static const struct flag {
+	char id;
+	const char *name, *value, *help;
+} flags[] = {
+	{ 'c', "capacity", "N", "messages that it keeps, rounded up to a power of two (4096)" },
+	{ 's', "max-size", "BYTES", "of one message, as in 200, 64K or 8M (64K)" },
+	{ 'm', "mode", "OCTAL", "read bits allow subscribing, write bits publishing (600)" },
+	{ 'g', "group", "G", "its group, by name or number (yours)" },
+	{ 'b', "bpf-only", NULL, "let only BPF programs publish" },
+	{ 'n', "count", "N", "stop after this many" },
+	{ 'H', "history", "N", "begin with up to this many earlier messages" },
+	{ 't', "timeout", "SECONDS", "stop when none has come for this long" },
+	{ 'i', "interval", "SECONDS", "between two screens (1)" },
+	{ 'p', "prometheus", NULL, "in Prometheus's text format" },
+	{ 'j', "json", NULL, "as JSON; a stream has one object a line" },
+};
+
+static const struct command {
+	const char *name, *operands, *flags, *help;
+	int least, most;
+	int (*run)(const struct request *request);
+} commands[] = {
+	{ "create", "NAME", "csmgbj", "make a channel that lasts until it is removed", 1, 1,
+	  do_create },
+	{ "rm", "NAME", "j", "remove a channel's name; its users keep it", 1, 1, do_rm },
+	{ "pub", "NAME", "j", "publish each line of standard input", 1, 1, do_pub },
+	{ "sub", "NAME", "nHtj", "print each message, waiting for the channel if need be", 1, 1,
+	  do_sub },
+	{ "list", "", "j", "list channels and heaps", 0, 0, do_list },
+	{ "info", "NAME", "j", "show a channel's owner and geometry", 1, 1, do_info },
+	{ "stats", "[NAME]", "pj", "show the counters of a channel, or of all", 0, 1, do_stats },
+	{ "watch", "[NAME]", "inj", "show channels' rates, lag and loss, live", 0, 1, do_watch },
+	{ "diagnose", "NAME", "j", "check a channel's shared memory", 1, 1, do_diagnose },
+	{ "repair", "NAME", "j", "rebuild a channel that a publisher scribbled on", 1, 1,
+	  do_repair },
+	{ "schema", "NAME", "j", "show a channel's schema", 1, 1, do_schema },
+	{ "schema-diff", "A B", "j", "compare two channels' schemas", 2, 2, do_schema_diff },
+	{ "heap show", "NAME", "j", "show a heap's memory, structures and stalled readers", 1, 1,
+	  do_heap_show },
+	{ "heap verify", "NAME", "j", "check each structure of a heap", 1, 1, do_heap_verify },
+	{ "heap dump", "NAME [STRUCTURE]", "j", "print what a heap's structures hold", 1, 2,
+	  do_heap_dump },
+	{ "heap rm", "NAME", "j", "remove a heap's name; its users keep it", 1, 1, do_heap_rm },
+	{ "doctor", "", "j", "say what this machine lacks, and how to mend it", 0, 0, do_doctor },
+};
+
+static int overview(FILE *out, int status)
+{
+	fputs("Usage: karena [--json] COMMAND [OPTION]... [NAME]\n\n", out);
+	for (const struct command *c = commands; c < commands + ARRAY_SIZE(commands); c++)
+		fprintf(out, "  %s %-*s %s\n", c->name, 26 - (int)strlen(c->name), c->operands,
+			c->help);
+	fputs("\n\"karena COMMAND --help\" lists a command's options.\n"
+	      "Exit status: 0; 1 for an error; 2 for a bad command line; 3 if the answer is no.\n",
+	      out);
+	return status;
+}
+
+static int help(const struct command *command)
+{
+	printf("Usage: karena %s [OPTION]... %s\nTo %s.\n\n", command->name, command->operands,
+	       command->help);
+	for (const struct flag *f = flags; f < flags + ARRAY_SIZE(flags); f++)
+		if (strchr(command->flags, f->id))
+			printf("  --%s %-*s %s\n", f->name, 17 - (int)strlen(f->name),
+			       f->value ?: "", f->help);
+	return EXIT_SUCCESS;
+}
+
+static void set_flag(struct request *r, int id, const char *value)
+{
+	struct karena_channel_config *config = &r->create.config;
+
+	switch (id) {
+	case 'c':
+		config->capacity = arg_number("--capacity", value, 1, KARENA_CHANNEL_MAX_CAPACITY);
+		break;
+	case 's':
+		config->max_size = arg_size("--max-size", value, 1, KARENA_CHANNEL_MAX_SIZE);
+		break;
+	case 'm':
+		r->create.mode = arg_mode("--mode", value) | KARENA_MODE_EXACT;
+		break;
+	case 'g':
+		r->create.gid = arg_group("--group", value);
+		r->create.flags |= KARENA_F_GID;
+		break;
+	case 'b':
+		config->flags |= KARENA_CHANNEL_F_BPF_ONLY;
+		break;
+	case 'n':
+		r->count = arg_number("--count", value, 0, UINT64_MAX - 1);
+		break;
+	case 'H':
+		r->history = arg_number("--history", value, 0, UINT64_MAX);
+		break;
+	case 't':
+		r->timeout_ms = arg_seconds("--timeout", value);
+		break;
+	case 'i':
+		r->interval_ms = arg_seconds("--interval", value) ?: 1;
+		break;
+	case 'p':
+		r->prometheus = true;
+		break;
+	default:
+		r->json = true;
+	}
+}
+
+/* @argv begins with the command's last word. */
+static int run(const struct command *command, int argc, char **argv, bool json)
+{
+	struct option options[ARRAY_SIZE(flags) + 2] = { { "help", no_argument, NULL, 'h' } };
+	struct request request = {
+		.json = json, .count = UINT64_MAX, .timeout_ms = -1, .interval_ms = 1000
+	};
+	int known = 1, id;
+
+	for (const struct flag *f = flags; f < flags + ARRAY_SIZE(flags); f++)
+		if (strchr(command->flags, f->id))
+			options[known++] = (struct option){ f->name, !!f->value, NULL, f->id };
+	while ((id = next_option(argc, argv, options)) >= 0) {
+		if (id == 'h')
+			return help(command);
+		set_flag(&request, id, optarg);
+	}
+	if (argc - optind < command->least || argc - optind > command->most) {
+		complain("%s takes %s; see \"karena %s --help\"", command->name,
+			 command->most ? command->operands : "no name", command->name);
+		return EXIT_USAGE;
+	}
+	if (request.json && request.prometheus) {
+		complain("give only one of --json and --prometheus");
+		return EXIT_USAGE;
+	}
+	memcpy(request.names, argv + optind, (argc - optind) * sizeof(*argv));
+	return command->run(&request);
+}
+
+static bool is_help(const char *word)
+{
+	return !strcmp(word, "help") || !strcmp(word, "--help") || !strcmp(word, "-h");
+}
+
+static int dispatch(int argc, char **argv)
+{
+	bool json = argc && !strcmp(argv[0], "--json"), heap;
+
+	argc -= json;
+	argv += json;
+	if (!argc)
+		return overview(stderr, EXIT_USAGE);
+	if (!strcmp(argv[0], "--version") || !strcmp(argv[0], "version"))
+		return puts(json ? "{\"version\":\"" KARENA_VERSION "\"}" :
+				   "karena " KARENA_VERSION) < 0;
+	heap = argc > 1 && !strcmp(argv[0], "heap");
+	if (is_help(argv[heap]))
+		return overview(stdout, EXIT_SUCCESS);
+
+	for (const struct command *c = commands; c < commands + ARRAY_SIZE(commands); c++)
+		if (heap == !strncmp(c->name, "heap ", 5) &&
+		    !strcmp(c->name + 5 * heap, argv[heap]))
+			return run(c, argc - heap, argv + heap, json);
+	if (!strcmp(argv[0], "heap"))
+		complain("heap takes show, verify, dump or rm, and then the heap's name");
+	else
+		complain("unknown command \"%s\"; \"karena --help\" lists them", argv[0]);
+	return EXIT_USAGE;
+}
+
+int main(int argc, char **argv)
+{
+	return output_status(dispatch(argc - 1, argv + 1));
+}
