@@ -40,6 +40,7 @@ endef
 $(eval $(call command,karena,tools/karena))
 $(eval $(call command,karena-filemon,tools/filemon))
 $(eval $(call command,karena-minimal,tools/minimal))
+$(eval $(call command,karena-counting,tools/counting))
 
 tools: $(COMMANDS)
 

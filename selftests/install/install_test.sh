@@ -60,27 +60,16 @@ filemon_reports_a_new_file() {
 	grep made-while-watched events
 }
 
-# Only pkg-config and the installed files, as Documentation/install.rst has it.
+# run_example NAME COMPILER: with only the installed files, as the tutorial has it.
 run_example() {
-	local examples
-
-	examples=$(pkg-config --variable=prefix libkarena)/share/doc/karena/examples
-	# shellcheck disable=SC2046 # a word each
-	if [ ! -e minimal.skel.h ]; then
-		bpftool btf dump file /sys/kernel/btf/vmlinux format c >vmlinux.h
-		clang -target bpf -mcpu=v3 -O2 -g -D__TARGET_ARCH_x86 -I. \
-			$(pkg-config --cflags libkarena) -c "$examples/minimal.bpf.c"
-		bpftool gen skeleton minimal.bpf.o >minimal.skel.h
-	fi
-	# shellcheck disable=SC2046
-	"$@" -Wall -Werror -I. -o minimal "$examples/minimal.c" \
-		$(pkg-config --cflags --libs libkarena libbpf)
-	ldd minimal | grep libkarena.so
-	timeout 120 ./minimal
+	cp "$(pkg-config --variable=prefix libkarena)"/share/doc/karena/examples/* .
+	CC="$2 -Wall -Werror" sh build.sh "$1"
+	ldd "$1" | grep libkarena.so
+	timeout 120 "./$1" | grep '^pid '
 }
 
-example_runs_as_c() { run_example cc; }
-example_runs_as_cxx() { run_example c++ -x c++; }
+example_runs_as_c() { run_example minimal cc; run_example counting cc; }
+example_runs_as_cxx() { run_example minimal 'c++ -x c++'; }
 
 channel_user_needs_no_libbpf() {
 	local how

@@ -1,0 +1,184 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# karena-filemon, and the tutorial's examples.
+# shellcheck disable=SC2317,SC2016 # the cases are called by name; $ is jq's too
+
+# shellcheck source=selftests/lib/cases.sh
+. ./lib/cases.sh
+
+# start NAME COMMAND...: its output goes to NAME, and $! is its pid
+start() {
+	"${@:2}" >"$1" 2>"$1.err" &
+	eventually grep -qx ready "$1.err"
+}
+
+stop() { kill -INT "$1" && wait "$1"; }
+
+# paths OP OUTPUT: those under this directory, relative to it
+paths() {
+	jq -r --arg op "$1" --arg here "$PWD/" \
+		'select(.op == $op) | .path | select(startswith($here)) | ltrimstr($here)' "$2"
+}
+
+each_operation_has_its_full_path_across_mounts() {
+	local monitor shell=$BASHPID
+
+	mkdir outer bound
+	mount -t tmpfs none outer
+	mkdir outer/dir
+	mount --bind outer/dir bound
+	start out karena-filemon --json
+	monitor=$!
+	cp /bin/true outer/dir/program
+	mkfifo outer/fifo
+	(cd bound && ./program && rm program)
+	stop $monitor
+	umount bound outer
+
+	[ "$(paths create out)" = $'outer/dir/program\nouter/fifo' ]
+	[ "$(paths open out | grep program)" = $'outer/dir/program\nbound/program' ]
+	[ "$(paths exec out)" = bound/program ]
+	[ "$(paths unlink out)" = bound/program ]
+	jq -s . out | holds "all(.pid != $monitor) and
+		any(.op == \"create\" and .comm == \"cp\" and .ppid == $shell and .first)"
+	tail -n 1 out.err | holds ".events == $(wc -l <out) and .lost == 0"
+}
+
+odd_names_come_out_whole_and_safe() {
+	local names=('a b' 'q"\' $'new\nline' $'\e[2J\x7f' 'файл名' $'bad\xff\xc0') name json text
+
+	start json karena-filemon --json --group 65534
+	json=$!
+	start text setpriv --reuid 65534 --regid 65534 --clear-groups karena-filemon --follow
+	text=$!
+	mkdir d
+	for name in "${names[@]}"; do : >"d/$name"; done
+	stop $json
+	wait $text
+
+	printf '%s\0' "${names[@]/#/$PWD/d/}" >expected
+	jq -r 'select(.op == "create") | .path_base64 // (.path | @base64)' json |
+		while read -r name; do base64 -d <<<"$name" && printf '\0'; done |
+		grep -za /d/ | cmp - expected
+	sed -n 's|^create [^/]*\(/.*/d/\)|\1|p' text |
+		while IFS= read -r name; do printf '%b\0' "$name"; done | cmp - expected
+	iconv -f UTF-8 -t UTF-8 json text >/dev/null
+	[ "$(cat json text | tr -d '\n -~\200-\377' | wc -c)" = 0 ]
+}
+
+a_long_path_is_whole_and_a_longer_one_says_that_it_was_cut() {
+	local part monitor fits
+
+	part=$(printf %0200d 0)
+	start out karena-filemon --json
+	monitor=$!
+	(
+		while [ ${#PWD} -lt 3850 ]; do mkdir "$part" && cd "$part"; done
+		fits=$(printf %0$((4095 - ${#PWD}))d 1)
+		: >"$fits"
+		: >"${fits}2"
+	)
+	stop $monitor
+	jq -s 'map(select(.op == "create" and (.path | length > 3000)))' out |
+		holds "length == 2 and (.[0] | (.truncated | not) and (.path | length == 4096 and startswith(\"$PWD/\")))
+			and (.[1] | .truncated and (.path | endswith(\"012\")))"
+}
+
+has_been_reset() {
+	karena heap show filemon --json | jq -e '.structures[0].resets > 0' >/dev/null
+}
+
+a_full_store_loses_no_path_and_recovers() {
+	local monitor long
+
+	long=$(printf %0200d 0)
+	start out karena-filemon --json --store-size 64K
+	monitor=$!
+	kill -STOP $monitor
+	touch "$long"{1..500}
+	karena heap show filemon --json | holds '.structures[0].drops.no_memory > 200'
+	kill -CONT $monitor
+	eventually has_been_reset
+	: >"${long}after"
+	stop $monitor
+	[ "$(paths create out | grep -c "^$long")" = 501 ]
+	jq -s . out | holds 'any(.first and (.path | endswith("0after")))'
+}
+
+a_storm_of_opens_pushes_out_no_exec() {
+	local monitor
+
+	cp /bin/true program
+	start out karena-filemon
+	monitor=$!
+	kill -STOP $monitor
+	for _ in {1..100}; do ./program; done
+	"$helpers/stage" opens /dev/null 50000
+	kill -CONT $monitor
+	stop $monitor
+	[ "$(grep -c "^exec .* $PWD/program$" out)" = 100 ]
+	grep -q 'lost [0-9]* events of filemon/files' out.err
+	# Each open is printed or counted.
+	[ $(($(grep -c '^open .*/dev/null$' out) + $(sed -n 's/.*exec), \(.*\) lost/\1/p' out.err))) -ge 50000 ]
+}
+
+is_live() { karena heap dump filemon processes | grep "^processes $1 $2$" >/dev/null; }
+
+live_processes_are_in_the_tree() {
+	local parent=$BASHPID
+
+	start out karena-filemon
+	sleep 60 &
+	eventually is_live $! $parent
+	kill $!
+	wait $! || true
+	if is_live $! $parent; then false; fi
+	karena heap verify filemon
+}
+
+it_does_not_feed_on_its_own_output() {
+	start one karena-filemon --duration 4
+	start two karena-filemon --follow
+	wait
+	[ "$(grep -cE ' karena-filemon +/' one)" -lt 40 ]
+	grep -q '^[0-9]* events (.*), 0 lost$' two.err
+}
+
+nothing_is_left() { ! karena list | grep -q filemon && ! bpftool link | grep -q .; }
+
+ctrl_c_and_kill_leave_nothing_behind() {
+	local signal
+
+	for signal in INT KILL; do
+		start out karena-filemon
+		kill -$signal $!
+		wait $! || [ $signal = KILL ]
+		eventually nothing_is_left
+	done
+}
+
+others_are_told_what_to_do() {
+	ends_with 1 'no monitor named' karena-filemon --follow
+	ends_with 1 'CAP_SYS_ADMIN' as_nobody karena-filemon
+	start out karena-filemon
+	ends_with 1 'is running: read it with --follow' karena-filemon
+	ends_with 1 'start the monitor with --group' as_nobody karena-filemon --follow
+	ends_with 2 'takes seconds' karena-filemon --duration soon
+}
+
+the_minimal_example_prints_a_new_file() {
+	karena-minimal | grep '^pid [0-9]* created karena-minimal-.* (0 lost before)$'
+}
+
+the_counting_example_counts() {
+	karena-counting >out
+	[ "$(grep -c 'made its first file$' out) $(grep -c 'made 1$' out)" = '2 2' ]
+}
+
+run_cases each_operation_has_its_full_path_across_mounts odd_names_come_out_whole_and_safe \
+	a_long_path_is_whole_and_a_longer_one_says_that_it_was_cut \
+	a_full_store_loses_no_path_and_recovers a_storm_of_opens_pushes_out_no_exec \
+	live_processes_are_in_the_tree it_does_not_feed_on_its_own_output \
+	ctrl_c_and_kill_leave_nothing_behind others_are_told_what_to_do \
+	the_minimal_example_prints_a_new_file the_counting_example_counts
