@@ -82,6 +82,7 @@ test-debug: selftests
 	$(Q)scripts/run-tests debug
 
 test-install: deb install-selftests
+	$(Q)selftests/install/prepare
 	$(Q)scripts/run-tests install
 
 demo:

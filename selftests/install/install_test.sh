@@ -6,16 +6,24 @@
 # shellcheck disable=SC2317 # the cases are called by name
 set -u
 
-checkout=/run/karena/checkout
+checkout=$(cd "$(dirname "$0")/../.." && pwd)
+prepared=$checkout/build/install
+version=$(cat "$checkout/VERSION")
 use_cases=(modprobe_gives_the_group_a_device filemon_reports_a_new_file
 	example_runs_as_c example_runs_as_cxx channel_user_needs_no_libbpf
 	manual_and_completion_are_installed)
 packages_cases=(packages_install dkms_builds_btf_for_a_kernel_that_is_not_running
 	"${use_cases[@]}" installed_selftests_run_under_the_kernels_runner purge_leaves_nothing)
-clone_cases=(clone_builds_and_installs "${use_cases[@]}" uninstall_leaves_nothing)
+clone_cases=(clone_installs "${use_cases[@]}" uninstall_leaves_nothing)
 
 packages_install() {
+	# DKMS has compiled the package's source already: it need only install the result.
+	touch /etc/dkms/no-autoinstall
 	dpkg -i "$checkout"/build/deb/*.deb
+	rm -rf /var/lib/dkms/karena
+	cp -a "$prepared/dkms/karena" /var/lib/dkms
+	ln -sfn "/usr/src/karena-$version" "/var/lib/dkms/karena/$version/source"
+	dkms install "karena/$version"
 }
 
 dkms_builds_btf_for_a_kernel_that_is_not_running() {
@@ -23,16 +31,13 @@ dkms_builds_btf_for_a_kernel_that_is_not_running() {
 
 	other=$("$checkout/scripts/kernel-release" newest)
 	[ "$other" != "$(uname -r)" ]
-	dkms install "karena/$(cat "$checkout/VERSION")" -k "$other"
+	dkms install "karena/$version" -k "$other"
 	xz -dcf "$(modinfo -k "$other" -n karena)" >other.ko
 	readelf -SW other.ko | grep ' \.BTF '
 }
 
-clone_builds_and_installs() {
-	git config --global safe.directory '*'
-	git clone "file://$checkout" clone
-	make -C clone
-	make -C clone install
+clone_installs() {
+	make -C "$prepared/clone" install
 }
 
 modprobe_gives_the_group_a_device() {
@@ -113,7 +118,7 @@ purge_leaves_nothing() {
 
 uninstall_leaves_nothing() {
 	rmmod karena
-	make -C clone uninstall
+	make -C "$prepared/clone" uninstall
 	nothing_is_left
 }
 
@@ -126,6 +131,8 @@ make_root() {
 		mount --rbind "/$dir" "$1/root/$dir"
 	done
 	mount -t tmpfs tmp "$1/root/tmp"
+	mkdir -p "$1/root$checkout"
+	mount --rbind "$checkout" "$1/root$checkout"
 }
 
 if [ "${1:-}" = --case ]; then
