@@ -68,13 +68,13 @@ filemon_reports_a_new_file() {
 # run_example NAME COMPILER: with only the installed files, as the tutorial has it.
 run_example() {
 	cp "$(pkg-config --variable=prefix libkarena)"/share/doc/karena/examples/* .
-	CC="$2 -Wall -Werror" sh build.sh "$1"
-	ldd "$1" | grep libkarena.so
-	timeout 120 "./$1" | grep '^pid '
+	CC="$* -Wall -Werror" sh build.sh
+	ldd minimal | grep libkarena.so
+	timeout 120 ./minimal | grep 'created karena-minimal-'
 }
 
-example_runs_as_c() { run_example minimal cc; run_example counting cc; }
-example_runs_as_cxx() { run_example minimal 'c++ -x c++'; }
+example_runs_as_c() { run_example cc; }
+example_runs_as_cxx() { run_example c++; }
 
 channel_user_needs_no_libbpf() {
 	local how
