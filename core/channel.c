@@ -107,7 +107,7 @@ u64 channel_history(const struct channel *channel, u64 head, u64 history)
 	return head - min_t(u64, history, kept);
 }
 
-int channel_append_slow(const struct channel *channel, u32 place, u64 *seq)
+int channel_append(const struct channel *channel, u32 place, u64 *seq)
 {
 	for (int tries = 0; tries < ENV_RETRIES; tries++) {
 		if (!channel_find_head(channel, seq))
@@ -116,6 +116,17 @@ int channel_append_slow(const struct channel *channel, u32 place, u64 *seq)
 			return 0;
 	}
 	return -EAGAIN;
+}
+
+int channel_commit_late(struct channel_writer *writer, u32 place)
+{
+	u64 seq;
+	int err = channel_append(writer->channel, place, &seq);
+
+	if (err)
+		return err;
+	writer->end = seq + 1;
+	return channel_must_wake(writer->channel, seq);
 }
 
 void channel_reader_init(struct channel_reader *reader, const struct channel *channel,
@@ -160,16 +171,19 @@ static noinline int reader_seek(struct channel_reader *reader)
 
 	if (!channel_find_head(channel, &head))
 		return -EUCLEAN;
+	oldest = head - channel->geometry.config.capacity;
 	if (repairs != reader->repairs) {
 		reader->repairs = repairs;
 		/* Junk had led it astray, or the repair could not tell how far we had come. */
-		if (seq_before(head, reader->next)) {
+		if (head - reader->next > CHANNEL_COUNT_MAX) {
 			reader->next = READ_ONCE(channel->header->repair_seq);
 			WRITE_ONCE(reader->page->next_seq, reader->next);
 		}
+		/* The head may have leapt so far that the tags would not tell. */
+		if (seq_before(reader->next, oldest))
+			reader_skip(reader, oldest - reader->next);
 		return 0;
 	}
-	oldest = head - channel->geometry.config.capacity;
 	if (!seq_before(reader->next, oldest))
 		return -EUCLEAN;
 	reader_skip(reader, oldest - reader->next);

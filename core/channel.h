@@ -109,7 +109,10 @@ void channel_reap(const struct channel *channel, u32 slot, u64 *resume_end);
 bool channel_find_head(const struct channel *channel, u64 *head);
 /* Where a subscriber that asks for @history messages begins. */
 u64 channel_history(const struct channel *channel, u64 head, u64 history);
-int channel_append_slow(const struct channel *channel, u32 place, u64 *seq);
+/* Make the message at @place the next, wherever the head is. */
+int channel_append(const struct channel *channel, u32 place, u64 *seq);
+/* The same for a small message, with results as for channel_commit(). */
+int channel_commit_late(struct channel_writer *writer, u32 place);
 
 void channel_reader_init(struct channel_reader *reader, const struct channel *channel,
 			 struct karena_subscriber_page *page, u64 seq, u64 granted);
@@ -257,21 +260,6 @@ static __always_inline bool channel_try_append(const struct channel *channel, u3
 	return true;
 }
 
-static __always_inline int channel_append(const struct channel *channel, u32 place, u64 *seq)
-{
-	u64 late;
-	int err;
-
-	/* Pairs with the release in channel_try_append(). */
-	*seq = smp_load_acquire(&channel->control->hint);
-	if (likely(channel_try_append(channel, place, *seq)))
-		return 0;
-	/* A variable of its own, so that the fast path's can stay in a register. */
-	err = channel_append_slow(channel, place, &late);
-	*seq = late;
-	return err;
-}
-
 /* After the commit of @seq, whose CAS pairs with the fence that follows arming. */
 static __always_inline bool channel_must_wake(const struct channel *channel, u64 seq)
 {
@@ -281,28 +269,30 @@ static __always_inline bool channel_must_wake(const struct channel *channel, u64
 	       !seq_before(seq, READ_ONCE(header->wake_seq));
 }
 
-static __always_inline bool channel_small_fits(const struct channel_writer *writer, size_t size)
+/* For a @size that is known to be small. */
+static __always_inline bool channel_small_has_room(const struct channel_writer *writer, u32 size)
 {
 	/* Only a repair, or a scribble, takes a block from its owner. */
-	return likely(size <= writer->channel->small_max) &&
-	       likely(channel_record_size(size) <= writer->room) &&
+	return likely(channel_record_size(size) <= writer->room) &&
 	       likely(READ_ONCE(writer->block->owner) == writer->owner);
+}
+
+static __always_inline bool channel_small_fits(const struct channel_writer *writer, size_t size)
+{
+	return likely(size <= writer->channel->small_max) && channel_small_has_room(writer, size);
 }
 
 static __always_inline void channel_sign(const struct channel_writer *writer,
 					 struct karena_channel_record *record, u32 len)
 {
-	record->len = len;
-	record->publisher = writer->id;
+	/* Only BPF programs publish from the kernel, and they have no id. */
+	*record = (struct karena_channel_record){ len, ENV_MORTAL ? writer->id : 0 };
 }
 
-/* Publish the @len bytes that stand at the small block's next place. */
-static __always_inline int channel_commit_small(struct channel_writer *writer, u32 len)
+/* Move past a message of @len bytes at the small block's next place. Returns that place. */
+static __always_inline u32 channel_small_take(struct channel_writer *writer, u32 len)
 {
-	const struct channel *channel = writer->channel;
 	u32 place = writer->place, size = channel_record_size(len);
-	u64 seq;
-	int err;
 
 	channel_sign(writer, (struct karena_channel_record *)writer->next, len);
 	writer->next += size;
@@ -311,12 +301,38 @@ static __always_inline int channel_commit_small(struct channel_writer *writer, u
 	/* Before the commit, so that no successor of a dead writer overwrites the message. */
 	if (ENV_MORTAL && writer->slot)
 		WRITE_ONCE(writer->slot->next, writer->place);
+	return place;
+}
 
-	err = channel_append(channel, place, &seq);
-	if (unlikely(err))
-		return err;
-	writer->end = seq + 1;
-	return channel_must_wake(channel, seq);
+/* Commit that message at the hint. If this fails, channel_commit_late() must follow. */
+static __always_inline bool channel_commit_at_hint(struct channel_writer *writer, u32 place,
+						   u64 *seq)
+{
+	const struct channel *channel = writer->channel;
+
+	/* Pairs with the release in channel_try_append(). */
+	*seq = smp_load_acquire(&channel->control->hint);
+	if (unlikely(!channel_try_append(channel, place, *seq)))
+		return false;
+	writer->end = *seq + 1;
+	return true;
+}
+
+/* Publish the @len bytes that stand at the small block's next place. */
+static __always_inline int channel_commit_small(struct channel_writer *writer, u32 len)
+{
+	u32 place = channel_small_take(writer, len);
+	u64 seq;
+
+	if (likely(channel_commit_at_hint(writer, place, &seq)))
+		return channel_must_wake(writer->channel, seq);
+	return channel_commit_late(writer, place);
+}
+
+static __always_inline void channel_reserve_small(struct channel_writer *writer, u32 size)
+{
+	writer->record = (struct karena_channel_record *)writer->next;
+	writer->reserved = size;
 }
 
 /* Open a reservation; a writer has one at a time. 0, -EMSGSIZE, -ENOMEM or -EAGAIN. */
@@ -324,8 +340,7 @@ static __always_inline int channel_reserve(struct channel_writer *writer, size_t
 {
 	if (unlikely(!channel_small_fits(writer, size)))
 		return channel_reserve_slow(writer, size);
-	writer->record = (struct karena_channel_record *)writer->next;
-	writer->reserved = size;
+	channel_reserve_small(writer, size);
 	return 0;
 }
 
@@ -334,13 +349,18 @@ static __always_inline void *channel_reserved_data(const struct channel_writer *
 	return writer->record + 1;
 }
 
+static __always_inline bool channel_commit_is_small(const struct channel_writer *writer, size_t len)
+{
+	return likely(!writer->large) && likely(len <= writer->reserved);
+}
+
 /*
  * Publish the reservation, which ends either way. Returns 0; 1 if the caller must
  * also have sleepers woken; or -EMSGSIZE, -EAGAIN or -EUCLEAN.
  */
 static __always_inline int channel_commit(struct channel_writer *writer, size_t len)
 {
-	if (unlikely(writer->large) || unlikely(len > writer->reserved))
+	if (!channel_commit_is_small(writer, len))
 		return channel_commit_slow(writer, len);
 	return channel_commit_small(writer, len);
 }

@@ -24,8 +24,21 @@ struct claim {
 	u64 end; /* of the block that it took last */
 };
 
-static void free_block(struct karena_channel_block *block, u64 owner, u64 end)
+/* What a writer has kept from before a repair may have come from the junk. */
+static u64 sound_end(const struct channel *channel, u64 end)
 {
+	u64 first = channel->geometry.config.first_seq, head;
+
+	if (likely(!READ_ONCE(channel->header->repairs)))
+		return end;
+	head = channel_head(channel);
+	return end - first <= head - first ? end : head;
+}
+
+static void free_block(const struct channel *channel, struct karena_channel_block *block, u64 owner,
+		       u64 end)
+{
+	end = sound_end(channel, end);
 	/* After a repair it may be another's. */
 	if (READ_ONCE(block->owner) != owner)
 		return;
@@ -177,7 +190,7 @@ static noinline int take_past_views(struct claim *claim, u32 first)
 		if (i == found)
 			claim->end = READ_ONCE(block->end);
 		else
-			free_block(block, claim->owner, READ_ONCE(block->end));
+			free_block(channel, block, claim->owner, READ_ONCE(block->end));
 	}
 	if (found >= 0)
 		return taken[found];
@@ -260,7 +273,7 @@ void channel_writer_park(struct channel_writer *writer)
 		return;
 	writer->state = CHANNEL_BLOCK_PARKED;
 	writer->room = 0;
-	free_block(writer->block, writer->owner, writer->end);
+	free_block(writer->channel, writer->block, writer->owner, writer->end);
 }
 
 static void fill_from(struct channel_writer *writer, const struct channel_location *at, u32 place)
@@ -357,7 +370,7 @@ void channel_discard(struct channel_writer *writer)
 	if (!writer->large)
 		return;
 	tier = channel_tier_of(channel, writer->large);
-	free_block(&channel->blocks[writer->large], writer->owner, writer->large_end);
+	free_block(channel, &channel->blocks[writer->large], writer->owner, writer->large_end);
 	/* It is empty, so the next claim should have it rather than one with a message. */
 	WRITE_ONCE(channel->control->tiers[tier - channel->geometry.tiers].hand,
 		   writer->large - tier->first_block);
@@ -380,7 +393,8 @@ int channel_commit_slow(struct channel_writer *writer, size_t len)
 		channel_sign(writer, writer->record, len);
 		err = channel_append(channel, writer->large << CHANNEL_OFFSET_BITS, &seq);
 		if (!err) {
-			free_block(&channel->blocks[writer->large], writer->owner, seq + 1);
+			free_block(channel, &channel->blocks[writer->large], writer->owner,
+				   seq + 1);
 			writer->large = 0;
 			return channel_must_wake(channel, seq);
 		}
@@ -400,7 +414,7 @@ void channel_reap(const struct channel *channel, u32 slot, u64 *resume_end)
 		if (READ_ONCE(channel->blocks[number].owner) == owner) {
 			if (is_small_place(channel, next) && next >> CHANNEL_OFFSET_BITS == number)
 				*resume_end = head;
-			free_block(&channel->blocks[number], owner, head);
+			free_block(channel, &channel->blocks[number], owner, head);
 		}
 		env_yield();
 	}

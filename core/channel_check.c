@@ -9,6 +9,7 @@
 
 /* How far past a known head a number may be, for a repair to believe it unaided. */
 #define CREDIBLE_DISTANCE (1ULL << 48)
+#define NEAR_LAPS 64
 
 enum holder {
 	HELD_BY_NONE,
@@ -201,10 +202,13 @@ static u64 close_ring(const struct channel *channel, u64 known)
 		u64 seq = from + i;
 		u64 entry = i < count ? xchg(channel_entry(channel, seq), closed) : first;
 		s32 laps = channel_laps(channel, entry, seq);
+		struct channel_location at;
 
 		if (!i)
 			first = entry;
-		else if (laps >= 0 && are_successive(channel, last, entry, seq))
+		/* One entry is witness enough if it is about where the head was thought to be. */
+		if (laps >= 0 && ((laps < NEAR_LAPS && channel_locate(channel, (u32)entry, &at)) ||
+				  (i && are_successive(channel, last, entry, seq))))
 			believe(&head, head, seq + ((u64)laps << channel->shift) + 1);
 		last = entry;
 		env_yield();

@@ -51,10 +51,8 @@ static void init_cpus(struct karena_channel *channel)
 	for_each_possible_cpu(cpu) {
 		struct karena_reservation *contexts = per_cpu_ptr(channel->cpus, cpu)->contexts;
 
-		for (int i = 0; i < KARENA_CHANNEL_NESTING; i++) {
-			channel_writer_init_cpu(&contexts[i].writer, &channel->core, context++);
-			contexts[i].nested = i > 0;
-		}
+		for (int i = 0; i < KARENA_CHANNEL_NESTING; i++)
+			karena_context_init(&contexts[i], &channel->core, context++);
 	}
 }
 

@@ -3,6 +3,7 @@
 #ifndef KARENA_KMOD_CHANNEL_H
 #define KARENA_KMOD_CHANNEL_H
 
+#include <asm/local.h>
 #include <linux/irq_work.h>
 #include <linux/mutex.h>
 #include <linux/spinlock.h>
@@ -16,9 +17,14 @@
 /* A context for BPF programs to publish in, and what the verifier tracks of a reservation. */
 struct karena_reservation {
 	struct channel_writer writer;
-	u32 open; /* changed only on its own CPU */
+	local_t free; /* 1 if so */
+	u32 inline_lengths; /* how many lengths of message the fast path takes */
 	bool nested; /* not its CPU's first, and so seldom used */
 };
+
+/* @number counts the contexts of all CPUs, each CPU's together. */
+void karena_context_init(struct karena_reservation *context, const struct channel *channel,
+			 unsigned int number);
 
 struct karena_channel_cpu {
 	struct karena_reservation contexts[KARENA_CHANNEL_NESTING];

@@ -11,9 +11,9 @@
 #include "channel.h"
 #include "kfuncs.h"
 
-/* Up to here, moves in line beat a call and the start-up of a string instruction. */
-#define INLINE_COPY_MAX 256
-#define CHUNK 32
+/* Messages of these lengths are copied in line, which beats a call and a string instruction. */
+#define INLINE_MIN 16
+#define INLINE_MAX 256
 
 static __always_inline struct karena_channel *channel_by_handle(u64 value)
 {
@@ -22,24 +22,28 @@ static __always_inline struct karena_channel *channel_by_handle(u64 value)
 	return handle ? container_of(handle, struct karena_channel, object.handle) : NULL;
 }
 
+/* Each user takes one off and gives it back, even one who finds that it was not free. */
 static __always_inline bool context_try(struct karena_reservation *context)
 {
-	return !cmpxchg_local(&context->open, 0, 1);
+	return local_dec_and_test(&context->free);
 }
 
+static __always_inline void context_leave(struct karena_reservation *context)
+{
+	barrier();
+	local_inc(&context->free);
+}
+
+/* After context_try() has failed for the CPU's @first. */
 static noinline struct karena_reservation *context_get_nested(struct karena_reservation *first)
 {
-	for (int i = 1; i < KARENA_CHANNEL_NESTING; i++)
+	context_leave(first);
+	for (int i = 1; i < KARENA_CHANNEL_NESTING; i++) {
 		if (context_try(&first[i]))
 			return &first[i];
+		context_leave(&first[i]);
+	}
 	return NULL;
-}
-
-static __always_inline struct karena_reservation *context_get(struct karena_channel *channel)
-{
-	struct karena_reservation *first = raw_cpu_ptr(channel->cpus)->contexts;
-
-	return likely(context_try(first)) ? first : context_get_nested(first);
 }
 
 static __always_inline void context_put(struct karena_reservation *context)
@@ -47,8 +51,23 @@ static __always_inline void context_put(struct karena_reservation *context)
 	/* Spare blocks for every context of every CPU would be mostly idle. */
 	if (unlikely(context->nested))
 		channel_writer_park(&context->writer);
-	barrier();
-	WRITE_ONCE(context->open, 0);
+	context_leave(context);
+}
+
+void karena_context_init(struct karena_reservation *context, const struct channel *channel,
+			 unsigned int number)
+{
+	u32 longest = min_t(u32, channel->small_max, INLINE_MAX);
+
+	channel_writer_init_cpu(&context->writer, channel, number);
+	local_set(&context->free, 1);
+	context->nested = number % KARENA_CHANNEL_NESTING;
+	context->inline_lengths = longest < INLINE_MIN ? 0 : longest - INLINE_MIN + 1;
+}
+
+static __always_inline struct karena_channel *channel_of(const struct karena_reservation *context)
+{
+	return container_of(context->writer.channel, struct karena_channel, core);
 }
 
 static noinline int drop(struct karena_channel *channel, int err)
@@ -60,9 +79,8 @@ static noinline int drop(struct karena_channel *channel, int err)
 /* A commit, or an attempt to reserve, gave @result, which is not 0. */
 static noinline int finish_slow(struct karena_reservation *context, int result)
 {
-	struct karena_channel *channel;
+	struct karena_channel *channel = channel_of(context);
 
-	channel = container_of(context->writer.channel, struct karena_channel, core);
 	context_put(context);
 	if (result < 0)
 		return drop(channel, result);
@@ -78,22 +96,70 @@ static __always_inline int finish(struct karena_reservation *context, int result
 	return 0;
 }
 
-static __always_inline void copy_in(u8 *to, const u8 *from, u32 len)
+/* From both ends, which may overlap. */
+static __always_inline void copy_in(u8 *to, const u8 *from, size_t len)
 {
-	u32 last = len - CHUNK;
-
-	if (unlikely(last > INLINE_COPY_MAX - CHUNK)) {
-		memcpy(to, from, len);
+	if (unlikely(len < 32)) {
+		memcpy(to, from, 16);
+		memcpy(to + len - 16, from + len - 16, 16);
 		return;
 	}
-	for (u32 i = 0; i < last; i += CHUNK)
-		memcpy(to + i, from + i, CHUNK);
-	memcpy(to + last, from + last, CHUNK);
+	memcpy(to, from, 32);
+	memcpy(to + len - 32, from + len - 32, 32);
+	for (; unlikely(len > 64); len -= 32)
+		memcpy(to + len - 64, from + len - 64, 32);
 }
+
+/* The common path calls nothing, and so needs no frame: it ends in one of these if it must. */
 
 static noinline int publish_slow(struct karena_reservation *context, const void *data, u32 len)
 {
 	return finish(context, channel_publish(&context->writer, data, len));
+}
+
+static noinline int publish_nested(struct karena_reservation *first, const void *data, u32 len)
+{
+	struct karena_reservation *context = context_get_nested(first);
+
+	return context ? publish_slow(context, data, len) : drop(channel_of(first), -EBUSY);
+}
+
+static noinline int publish_late(struct karena_reservation *context, u32 place)
+{
+	return finish(context, channel_commit_late(&context->writer, place));
+}
+
+static noinline int commit_slow(struct karena_reservation *context, u32 len)
+{
+	return finish(context, channel_commit(&context->writer, len));
+}
+
+/* For a CPU's first context. */
+static __always_inline int commit_small(struct karena_reservation *context, u32 len)
+{
+	u32 place = channel_small_take(&context->writer, len);
+	u64 seq;
+
+	if (unlikely(!channel_commit_at_hint(&context->writer, place, &seq)))
+		return publish_late(context, place);
+	if (channel_must_wake(context->writer.channel, seq))
+		return finish_slow(context, 1);
+	context_leave(context);
+	return 0;
+}
+
+static noinline struct karena_reservation *reserve_slow(struct karena_reservation *first,
+							bool taken, u32 size)
+{
+	struct karena_reservation *context = taken ? first : context_get_nested(first);
+	int err = context ? channel_reserve(&context->writer, size) : -EBUSY;
+
+	if (!err)
+		return context;
+	if (context)
+		context_put(context);
+	drop(channel_of(first), err);
+	return NULL;
 }
 
 __bpf_kfunc_start_defs();
@@ -110,33 +176,30 @@ __bpf_kfunc int bpf_karena_channel_publish(u64 handle, const void *data, u32 dat
 
 	if (unlikely(!channel))
 		return karena_handle_error(handle);
-	context = context_get(channel);
-	if (unlikely(!context))
-		return drop(channel, -EBUSY);
-	if (unlikely(!channel_small_fits(&context->writer, data__sz)))
+	context = raw_cpu_ptr(channel->cpus)->contexts;
+	if (unlikely(!context_try(context)))
+		return publish_nested(context, data, data__sz);
+	if (unlikely(data__sz - INLINE_MIN >= context->inline_lengths) ||
+	    !channel_small_has_room(&context->writer, data__sz))
 		return publish_slow(context, data, data__sz);
 	copy_in(context->writer.next + sizeof(struct karena_channel_record), data, data__sz);
-	return finish(context, channel_commit_small(&context->writer, data__sz));
+	return commit_small(context, data__sz);
 }
 
 __bpf_kfunc struct karena_reservation *bpf_karena_channel_reserve(u64 handle, u32 size)
 {
 	struct karena_channel *channel = channel_by_handle(handle);
 	struct karena_reservation *context;
-	int err;
 
 	if (unlikely(!channel))
 		return NULL;
-	context = context_get(channel);
-	if (unlikely(!context)) {
-		drop(channel, -EBUSY);
-		return NULL;
-	}
-	err = channel_reserve(&context->writer, size);
-	if (likely(!err))
-		return context;
-	finish_slow(context, err);
-	return NULL;
+	context = raw_cpu_ptr(channel->cpus)->contexts;
+	if (unlikely(!context_try(context)))
+		return reserve_slow(context, false, size);
+	if (!channel_small_fits(&context->writer, size))
+		return reserve_slow(context, true, size);
+	channel_reserve_small(&context->writer, size);
+	return context;
 }
 
 /* The size has 64 bits because the verifier trusts all 64 of its register. */
@@ -151,7 +214,9 @@ __bpf_kfunc u8 *bpf_karena_channel_data(struct karena_reservation *reservation,
 
 __bpf_kfunc int bpf_karena_channel_commit(struct karena_reservation *reservation, u32 len)
 {
-	return finish(reservation, channel_commit(&reservation->writer, len));
+	if (unlikely(reservation->nested) || !channel_commit_is_small(&reservation->writer, len))
+		return commit_slow(reservation, len);
+	return commit_small(reservation, len);
 }
 
 __bpf_kfunc void bpf_karena_channel_discard(struct karena_reservation *reservation)

@@ -38,6 +38,9 @@ static __always_inline struct karena_handle *karena_handle_find(u64 value, enum 
 {
 	struct karena_handle *handle = karena_handle_entry(value);
 
+	/* Or each caller would test a found handle for NULL. */
+	if (!handle)
+		__builtin_unreachable();
 	return likely(handle->key == value + kind) ? handle : NULL;
 }
 
