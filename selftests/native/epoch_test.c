@@ -120,15 +120,15 @@ TEST_F(epoch, a_younger_block_is_held_only_once_the_bound_is_raised)
 
 TEST_F(epoch, each_of_many_stopped_readers_keeps_its_own_block)
 {
-	u64 cells[MAX_ACTORS];
+	u64 cells[CONTEXTS];
 
-	for (u32 i = 1; i < MAX_ACTORS; i++) {
+	for (u32 i = 1; i < CONTEXTS; i++) {
 		cells[i] = cell_new(self->writer, 0);
 		epoch_enter(&self->h->ctx[i].reader);
 		ASSERT_EQ(0, block_retire(self->writer, cells[i]));
 		pass_epochs(self->writer, 20);
 	}
-	for (u32 i = 1; i < MAX_ACTORS; i++) {
+	for (u32 i = 1; i < CONTEXTS; i++) {
 		ASSERT_TRUE(is_alive(self->writer, cells[i]));
 		epoch_exit(&self->h->ctx[i].reader);
 		epoch_drain(self->writer);

@@ -339,7 +339,7 @@ static void mingle(void *arg)
 	struct crowd *crowd = arg;
 	u32 me = __atomic_fetch_add(&crowd->users, 1, __ATOMIC_RELAXED);
 	struct heap_ctx *ctx = &crowd->h->ctx[me];
-	struct prng prng = { crowd->seed * MAX_ACTORS + me };
+	struct prng prng = { crowd->seed * CONTEXTS + me };
 	s64 added = 0, wrong = 0;
 
 	for (u32 n = 0; n < crowd->rounds; n++) {

@@ -14,7 +14,7 @@
 
 #include "prng.h"
 
-#define MAX_ACTORS 16
+#define MAX_ACTORS 40
 
 struct actor {
 	void (*run)(void *arg);

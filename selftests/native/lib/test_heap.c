@@ -12,7 +12,7 @@ struct test_heap *test_heap_new(struct karena_heap_geometry geometry)
 	struct test_heap *h = calloc(1, sizeof(*h));
 	void *base;
 
-	geometry.max_threads = MAX_ACTORS;
+	geometry.max_threads = CONTEXTS;
 	geometry.max_structures = ARRAY_SIZE(h->structures);
 	geometry.arena_address = 0x7f0012340000;
 	assert(h && !heap_geometry_complete(&geometry));
@@ -22,7 +22,7 @@ struct test_heap *test_heap_new(struct karena_heap_geometry geometry)
 	heap_attach(&h->heap, &geometry, base);
 	heap_format(&h->heap);
 	heap_ctx_init(&h->janitor, &h->heap, 0);
-	for (u32 i = 0; i < MAX_ACTORS; i++) {
+	for (u32 i = 0; i < CONTEXTS; i++) {
 		heap_announce_slot(&h->heap, i + 1);
 		heap_ctx_init(&h->ctx[i], &h->heap, i + 1);
 	}
@@ -62,7 +62,7 @@ int test_verify(struct test_heap *h, const struct structure *s)
 	int ret;
 
 	do {
-		ret = structure_verify_step(s, &h->ctx[MAX_ACTORS - 1], &cursor);
+		ret = structure_verify_step(s, &h->ctx[CONTEXTS - 1], &cursor);
 	} while (ret > 0);
 	return ret;
 }
@@ -88,7 +88,7 @@ u64 test_heap_settle(struct test_heap *h)
 {
 	struct karena_heap_stats stats;
 
-	for (u32 i = 0; i < MAX_ACTORS; i++) {
+	for (u32 i = 0; i < CONTEXTS; i++) {
 		epoch_adopt(&h->janitor, h->ctx[i].slot);
 		if (alloc_cached(h->ctx[i].slot))
 			alloc_flush(&h->ctx[i]);

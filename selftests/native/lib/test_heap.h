@@ -13,10 +13,12 @@
 #define SCALED(count) (count)
 #endif
 
+#define CONTEXTS 16
+
 struct test_heap {
 	struct heap heap;
 	struct heap_ctx janitor;
-	struct heap_ctx ctx[MAX_ACTORS];
+	struct heap_ctx ctx[CONTEXTS];
 	struct structure structures[2];
 	u32 nr_structures;
 };
