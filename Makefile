@@ -12,6 +12,7 @@ make test-native       the tests of core/        [T=NAME] [SAN=asan|tsan] [ARGS=
 make test-vm           the kselftests, one boot  [T=NAME] [KERNEL=newest] [ARGS=...]
 make test-debug        the kselftests on a kernel with KASAN, lockdep and kmemleak
 make test-install      install in a VM, from packages and from a clone, and use the result
+make bench             measure beside the peers   [CASE=PART_OF_A_NAME]
 make install           [PREFIX=/usr/local] [DESTDIR=DIR]; also uninstall, and one part
                        alone: install-module, -dkms, -tools, -selftests
 make deb               Debian packages, in build/deb

@@ -7,7 +7,7 @@ include scripts/common.mk
 include scripts/module.mk
 
 .PHONY: all tools selftests native-tests test test-native test-vm test-debug test-install
-.PHONY: docs demo lint format
+.PHONY: bench docs demo lint format
 
 all: module tools
 
@@ -84,6 +84,10 @@ test-debug: selftests
 test-install: deb install-selftests
 	$(Q)selftests/install/prepare
 	$(Q)scripts/run-tests install
+
+bench: all
+	+$(Q)$(MAKE) -C tools/bench
+	$(Q)tools/bench/run
 
 demo:
 	$(Q)scripts/vm $(addprefix --kernel ,$(KERNEL)) scripts/demo

@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Each program times a burst of one operation, ours or a peer's. */
+#include "vmlinux.h"
+#include <karena.bpf.h>
+
+#include "cases.h"
+
+char LICENSE[] SEC("license") = "GPL";
+
+KARENA_HEAP(32 << 20);
+
+struct ring {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, 1 << 19);
+} ring0 SEC(".maps"), ring1 SEC(".maps"), ring2 SEC(".maps"), ring3 SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, KEYS);
+	__type(key, struct prefix);
+	__type(value, __u64);
+} trie SEC(".maps");
+
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, PATHS);
+	__type(key, char[256]);
+	__type(value, __u64);
+} path_ids SEC(".maps");
+
+__u64 channel, queue, tree, store;
+struct burst bursts[MAX_PRODUCERS];
+struct prefix keys[KEYS];
+struct padded_path paths[PATHS];
+
+/* Not syscall programs, which may sleep and so cannot use a trie. */
+#define BURST(name)                                                                 \
+	static __always_inline __u64 name##_once(__u64 n, __u64 flags);             \
+	SEC("raw_tp")                                                               \
+	int name(__u64 *producer)                                                   \
+	{                                                                           \
+		struct burst *burst = &bursts[*producer % MAX_PRODUCERS];           \
+		__u64 first = burst->first, flags = burst->flags, sum = burst->sum; \
+		__u64 start = bpf_ktime_get_ns();                                   \
+		int i;                                                              \
+		bpf_for(i, 0, burst->count)                                         \
+			sum += name##_once(first + i, flags);                       \
+		burst->ns = bpf_ktime_get_ns() - start;                             \
+		burst->sum = sum;                                                   \
+		return 0;                                                           \
+	}                                                                           \
+	static __always_inline __u64 name##_once(__u64 n, __u64 flags)
+
+static __always_inline void fill(__u64 *words, int count, __u64 n)
+{
+#pragma unroll
+	for (int i = 0; i < count; i++)
+		words[i] = n;
+}
+
+static __always_inline void to_ring(void *ring, int words, __u64 n, __u64 flags)
+{
+	__u64 *room = bpf_ringbuf_reserve(ring, 8 * words, 0);
+
+	if (room) {
+		fill(room, words, n);
+		bpf_ringbuf_submit(room, flags);
+	}
+}
+
+BURST(empty)
+{
+	return 0;
+}
+
+BURST(publish)
+{
+	__u64 message[8];
+
+	fill(message, 8, n);
+	bpf_karena_channel_publish(channel, message, sizeof(message));
+	return 0;
+}
+
+BURST(reserve)
+{
+	struct karena_reservation *reservation = bpf_karena_channel_reserve(channel, 64);
+	__u64 *room;
+
+	if (!reservation)
+		return 0;
+	room = (__u64 *)bpf_karena_channel_data(reservation, 64);
+	if (room)
+		fill(room, 8, n);
+	bpf_karena_channel_commit(reservation, 64);
+	return 0;
+}
+
+BURST(one_ring)
+{
+	to_ring(&ring0, 8, n, flags);
+	return 0;
+}
+
+BURST(four_rings)
+{
+	to_ring(&ring0, 8, n, flags);
+	to_ring(&ring1, 8, n, flags);
+	to_ring(&ring2, 8, n, flags);
+	to_ring(&ring3, 8, n, flags);
+	return 0;
+}
+
+BURST(push)
+{
+	bpf_karena_queue_push(queue, n, n);
+	return 0;
+}
+
+BURST(small_ring)
+{
+	to_ring(&ring0, 2, n, flags);
+	return 0;
+}
+
+BURST(tree_lookup)
+{
+	__u64 value = 0;
+
+	if (n < KEYS)
+		bpf_karena_tree_lookup(tree, keys[n].address, &value);
+	return value;
+}
+
+BURST(trie_lookup)
+{
+	__u64 *value = n < KEYS ? bpf_map_lookup_elem(&trie, &keys[n]) : NULL;
+
+	return value ? *value : 0;
+}
+
+BURST(intern_hit)
+{
+	__u64 id = 0;
+
+	if (n < PATHS)
+		bpf_karena_intern(store, paths[n].bytes, paths[n].len & 255, &id);
+	return id;
+}
+
+BURST(hash_hit)
+{
+	__u64 *id = n < PATHS ? bpf_map_lookup_elem(&path_ids, paths[n].bytes) : NULL;
+
+	return id ? *id : 0;
+}
