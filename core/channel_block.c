@@ -136,8 +136,10 @@ static u32 viewed_block(const struct channel *channel, u32 view)
 	/* Pairs with channel_revoke(). Only the module writes the header. */
 	u32 grant = smp_load_acquire(&channel->header->grants[view]);
 
+	if (grant - 1 >= channel->geometry.config.max_subscribers)
+		return U32_MAX;
 	/* Pairs with announce(). */
-	return (grant ? smp_load_acquire(&channel_page(channel, grant - 1)->views[view]) : 0) - 1;
+	return smp_load_acquire(&channel_page(channel, grant - 1)->views[view]) - 1;
 }
 
 /* The index of one of @numbers that no view holds, or -1. Each view is read once. */
@@ -148,7 +150,7 @@ static int find_unviewed(const struct channel *channel, const u32 *numbers, u32 
 	bool viewed[KARENA_CHANNEL_MAX_VIEWS + 1];
 
 	memset(viewed, 0, count);
-	for (u32 view = 0; view < nr_grants; view++) {
+	for (u32 view = 0; view < min_t(u32, nr_grants, KARENA_CHANNEL_MAX_VIEWS); view++) {
 		u32 number = viewed_block(channel, view);
 
 		for (u32 i = 0; i < count; i++)
