@@ -176,34 +176,17 @@ TEST_F(own, sleeping_programs_are_named_and_can_use_up_the_guards)
 	ASSERT_EQ(0, heap_in_use(self->heap));
 }
 
-/* Is the program refused, for a reason that has one of these words? */
-static bool is_refused(const char *name, const char *words, const char *other_words)
-{
-	static char log[1 << 16];
-	struct epoch_bpf *bpf = epoch_bpf__open();
-	struct bpf_program *program;
-	bool refused;
-
-	libbpf_set_print(NULL);
-	bpf_object__for_each_program(program, bpf->obj) {
-		bpf_program__set_autoload(program, !strcmp(bpf_program__name(program), name));
-		bpf_program__set_log_buf(program, log, sizeof(log));
-	}
-	refused = epoch_bpf__load(bpf) && (strstr(log, words) || strstr(log, other_words));
-	if (!refused)
-		printf("# %s: %s\n", name, log);
-	epoch_bpf__destroy(bpf);
-	return refused;
-}
-
 TEST(the_verifier_refuses_misuse)
 {
-	ASSERT_TRUE(is_refused("leaks_guard", "Unreleased reference", "reference leak"));
-	ASSERT_TRUE(is_refused("uses_guard_after_exit", "arg#0", "R1"));
-	ASSERT_TRUE(is_refused("passes_null_result", "Possibly NULL", "may be NULL"));
-	ASSERT_TRUE(
-		is_refused("verifies_without_sleeping", "must be sleepable", "sleepable kfunc"));
-	ASSERT_TRUE(is_refused("stages_from_a_hook", "is not allowed", "not allowed"));
+	ASSERT_TRUE(is_refused(epoch_bpf__open()->obj, "leaks_guard", "Unreleased reference",
+			       "reference leak"));
+	ASSERT_TRUE(is_refused(epoch_bpf__open()->obj, "uses_guard_after_exit", "arg#0", "R1"));
+	ASSERT_TRUE(is_refused(epoch_bpf__open()->obj, "passes_null_result", "Possibly NULL",
+			       "may be NULL"));
+	ASSERT_TRUE(is_refused(epoch_bpf__open()->obj, "verifies_without_sleeping",
+			       "must be sleepable", "sleepable kfunc"));
+	ASSERT_TRUE(is_refused(epoch_bpf__open()->obj, "stages_from_a_hook", "is not allowed",
+			       "not allowed"));
 }
 
 TEST_HARNESS_MAIN

@@ -9,13 +9,6 @@
 #include "both_sides.h"
 #include "heap.skel.h"
 
-#define ASSERT_FAILS(error, words, pointer)                          \
-	do {                                                         \
-		ASSERT_EQ(NULL, pointer);                            \
-		ASSERT_EQ(error, errno);                             \
-		ASSERT_NE(NULL, strstr(karena_last_error(), words)); \
-	} while (0)
-
 TEST_F(by, blocks_are_aligned_and_bad_frees_are_refused)
 {
 	__s64 block = DO(DRV_ALLOC, .len = 1).ret;

@@ -48,6 +48,10 @@ enum driver_op {
 	DRV_PENDING,
 	DRV_STALL,
 	DRV_HEAP_STATS,
+
+	/* On the channel that handle names, and only by BPF: len bytes that begin with the key. */
+	DRV_PUBLISH,
+	DRV_RESERVE, /* and commit value bytes; or discard, if value is -1 */
 };
 
 struct call {

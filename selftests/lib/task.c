@@ -128,3 +128,20 @@ int program_run(struct bpf_program *program, void *ctx, size_t size)
 	must(!bpf_prog_test_run_opts(bpf_program__fd(program), &run));
 	return run.retval;
 }
+
+bool is_refused(struct bpf_object *object, const char *name, const char *words,
+		const char *other_words)
+{
+	static char log[1 << 16];
+	struct bpf_program *program;
+
+	libbpf_set_print(NULL);
+	bpf_object__for_each_program(program, object) {
+		bpf_program__set_autoload(program, !strcmp(bpf_program__name(program), name));
+		bpf_program__set_log_buf(program, log, sizeof(log));
+	}
+	if (bpf_object__load(object) && (strstr(log, words) || strstr(log, other_words)))
+		return true;
+	printf("# %s: %s\n", name, log);
+	return false;
+}

@@ -14,6 +14,15 @@
 #define must(condition) ((condition) ? (void)0 : must_failed(#condition, __FILE__, __LINE__))
 __attribute__((noreturn)) void must_failed(const char *condition, const char *file, int line);
 
+/* For a call that returns NULL: its errno, and some words of karena_last_error(). */
+#define ASSERT_FAILS(error, words, pointer)                         \
+	do {                                                        \
+		ASSERT_EQ(NULL, pointer);                           \
+		ASSERT_EQ(error, errno);                            \
+		ASSERT_NE(NULL, strstr(karena_last_error(), words)) \
+		TH_LOG("%s", karena_last_error());                  \
+	} while (0)
+
 /* Wait up to a minute for what must come. Evaluates to whether it did. */
 #define eventually(condition)                                           \
 	({                                                              \
@@ -44,5 +53,9 @@ void *memory_shared(size_t size);
 
 /* Run a SEC("syscall") program, and return its result. */
 int program_run(struct bpf_program *program, void *ctx, size_t size);
+
+/* Load only the program @name. Does the verifier refuse it, in one kernel's words or the other's? */
+bool is_refused(struct bpf_object *object, const char *name, const char *words,
+		const char *other_words);
 
 #endif /* KARENA_TEST_TASK_H */

@@ -43,6 +43,22 @@ static __always_inline __s64 mix(struct call *c)
 			    bpf_karena_tree_delete(c->handle, c->key / 2 % c->len, NULL);
 }
 
+static __always_inline __s64 reserve(const struct call *c)
+{
+	struct karena_reservation *room = bpf_karena_channel_reserve(c->handle, c->len);
+	__u64 *first;
+
+	if (!room)
+		return -1000;
+	first = (__u64 *)bpf_karena_channel_data(room, sizeof(*first));
+	if (first)
+		*first = c->key;
+	if (c->value != -1ULL)
+		return bpf_karena_channel_commit(room, c->value);
+	bpf_karena_channel_discard(room);
+	return 0;
+}
+
 /* Global, so that the verifier checks it once and not for each turn of the loop. */
 __noinline __s64 call_once(struct call *c)
 {
@@ -60,6 +76,8 @@ __noinline __s64 call_once(struct call *c)
 		return mix(c);
 	if (c->op == DRV_ALLOC)
 		return bpf_karena_heap_alloc(h, len);
+	if (c->op == DRV_RESERVE)
+		return reserve(c);
 	if (len > DRIVER_BUFFER)
 		return -1000;
 
@@ -128,6 +146,9 @@ __noinline __s64 call_once(struct call *c)
 		return bpf_karena_epoch_stall(h, c->key, (struct karena_stall *)buffer);
 	case DRV_HEAP_STATS:
 		return bpf_karena_heap_stats(h, buffer, len);
+	case DRV_PUBLISH:
+		*(__u64 *)buffer = c->key;
+		return bpf_karena_channel_publish(h, buffer, len);
 	}
 	return -1000;
 }
