@@ -11,6 +11,7 @@ make test              all tests: native, and in a VM on both kernels
 make test-native       the tests of core/        [T=NAME] [SAN=asan|tsan] [ARGS=...]
 make test-vm           the kselftests, one boot  [T=NAME] [KERNEL=newest] [ARGS=...]
 make test-debug        the kselftests on a kernel with KASAN, lockdep and kmemleak
+make fuzz | soak       random input; a long run in a VM  [SECONDS=N]
 make test-install      install in a VM, from packages and from a clone, and use the result
 make bench             measure beside the peers   [CASE=PART_OF_A_NAME]
 make install           [PREFIX=/usr/local] [DESTDIR=DIR]; also uninstall, and one part
@@ -35,6 +36,8 @@ sets-install-tools := install
 sets-install-selftests := test package
 sets-deb := install package
 sets-docs := docs
+sets-fuzz := test
+sets-soak := test
 sets-lint := test
 sets-format := test
 sets-bench := bench

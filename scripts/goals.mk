@@ -7,7 +7,7 @@ include scripts/common.mk
 include scripts/module.mk
 
 .PHONY: all tools selftests native-tests test test-native test-vm test-debug test-install
-.PHONY: bench docs demo lint format
+.PHONY: bench docs demo fuzz soak lint format
 
 all: module tools
 
@@ -88,6 +88,15 @@ test-install: deb install-selftests
 bench: all
 	+$(Q)$(MAKE) -C tools/bench
 	$(Q)tools/bench/run
+
+fuzz: selftests module
+	+$(Q)$(MAKE) -C selftests/fuzz run
+	$(Q)scripts/vm $(addprefix --kernel ,$(KERNEL)) --timeout 3600 \
+		env KARENA_SEED=$(or $(SEED),$$$$) KARENA_SEED_SCALE=20 build/selftests/ioctl_fuzz_test
+
+soak: selftests
+	$(Q)scripts/vm $(addprefix --kernel ,$(KERNEL)) $(VM_ARGS) \
+		--timeout $$(($(or $(SECONDS),60) + 600)) build/selftests/soak $(or $(SECONDS),60)
 
 demo:
 	$(Q)scripts/vm $(addprefix --kernel ,$(KERNEL)) scripts/demo

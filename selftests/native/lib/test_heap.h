@@ -19,7 +19,7 @@ struct test_heap {
 	struct heap heap;
 	struct heap_ctx janitor;
 	struct heap_ctx ctx[CONTEXTS];
-	struct structure structures[2];
+	struct structure structures[3];
 	u32 nr_structures;
 };
 

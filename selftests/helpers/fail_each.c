@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * For a kernel with fault injection: fail each allocation of each set-up path in turn.
+ * The call must fail cleanly or succeed; kmemleak and rmmod then look for leaks.
+ */
+#include <fcntl.h>
+#include <kselftest_harness.h>
+
+#include "lib/heap_rig.h"
+
+static struct heap_rig rig;
+static struct karena_channel *channel;
+
+static void write_setting(const char *name, const char *value)
+{
+	static const char *const kinds[] = { "failslab", "fail_page_alloc" };
+	char path[128];
+
+	for (int i = 0; i < ARRAY_SIZE(kinds); i++) {
+		int fd;
+
+		snprintf(path, sizeof(path), "/sys/kernel/debug/%s/%s", kinds[i], name);
+		fd = open(path, O_WRONLY);
+		must(fd >= 0 || i == 0);
+		must(fd < 0 || (write(fd, value, 1) == 1 && !close(fd)));
+	}
+}
+
+/* @set_up returns whether it succeeded, and undoes what it did. */
+static void fail_each(struct __test_metadata *_metadata, bool (*set_up)(void))
+{
+	int control = open("/proc/thread-self/fail-nth", O_RDWR), failures = 0;
+	char left[16] = "0";
+
+	ASSERT_GE(control, 0);
+	for (int nth = 1; atoi(left) == 0; nth++) {
+		bool succeeded;
+
+		ASSERT_GT(dprintf(control, "%d", nth), 0);
+		succeeded = set_up();
+		ASSERT_GT(pread(control, left, sizeof(left) - 1, 0), 0);
+		ASSERT_EQ(1, write(control, "0", 1));
+		failures += !succeeded;
+		/* The last time, nothing was failed. */
+		ASSERT_TRUE(succeeded || (!atoi(left) && *karena_last_error()));
+	}
+	ASSERT_GT(failures, 0);
+}
+
+FIXTURE(set_up){};
+
+FIXTURE_SETUP(set_up)
+{
+	KARENA_OPTS(karena_heap_opts, part, .bytes = 1 << 20, .max_structures = 256);
+	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE);
+
+	write_setting("ignore-gfp-wait", "N");
+	write_setting("min-order", "0");
+	write_setting("verbose", "0");
+	heap_rig_open(&rig, 64 << 20, false, &part);
+	ASSERT_NE(NULL, channel = karena_channel__open("fail", &opts));
+}
+
+FIXTURE_TEARDOWN(set_up)
+{
+	EXPECT_EQ(1000, CALL(&rig, BY_BPF, DRV_INSERT, .count = 1000, .step = 1).sum);
+}
+
+static bool create_heap(void)
+{
+	KARENA_OPTS(karena_heap_opts, opts, .bytes = 64 << 10, .max_threads = 1,
+		    .max_structures = 1);
+	struct karena_heap *heap = karena_heap__create(rig.bpf->obj, "fail", &opts);
+
+	karena_heap__close(heap);
+	return heap;
+}
+
+static bool use_heap(void)
+{
+	static int serial;
+	struct karena_heap *heap = karena_heap__open(rig.name);
+	struct karena_consumer *consumer = NULL;
+	struct karena_queue *queue = NULL;
+	char name[16];
+
+	snprintf(name, sizeof(name), "%d", serial++);
+	if (heap && !karena_epoch__register(heap))
+		queue = karena_queue__open(heap, name, NULL);
+	if (queue)
+		consumer = karena_consumer__open(queue);
+	karena_consumer__close(consumer);
+	karena_heap__close(heap);
+	return consumer;
+}
+
+static bool create_channel(void)
+{
+	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_EXCL,
+		    .config = { 2, 8, 4096, .max_publishers = 1, .max_subscribers = 1,
+				.max_views = 1 });
+	struct karena_channel *made = karena_channel__open("fail-new", &opts);
+
+	karena_channel__close(made);
+	return made;
+}
+
+static bool use_channel(void)
+{
+	struct karena_publisher *publisher = karena_publisher__new(channel, NULL);
+	struct karena_subscriber *subscriber = karena_subscriber__new(channel, NULL);
+
+	karena_publisher__free(publisher);
+	karena_subscriber__free(subscriber);
+	return publisher && subscriber;
+}
+
+TEST_F(set_up, of_a_heap)
+{
+	fail_each(_metadata, create_heap);
+}
+
+TEST_F(set_up, of_a_heaps_user_thread_structure_and_consumer)
+{
+	fail_each(_metadata, use_heap);
+}
+
+TEST_F(set_up, of_a_channel)
+{
+	fail_each(_metadata, create_channel);
+}
+
+TEST_F(set_up, of_a_publisher_and_a_subscriber)
+{
+	KARENA_OPTS(karena_channel_stats, stats);
+
+	fail_each(_metadata, use_channel);
+	ASSERT_EQ(0, karena_channel__stats(channel, &stats));
+	ASSERT_EQ(0, stats.publishers + stats.subscribers);
+}
+
+TEST_HARNESS_MAIN
