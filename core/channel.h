@@ -249,11 +249,12 @@ static __always_inline bool channel_locate(const struct channel *channel, u32 pl
 static __always_inline bool channel_try_append(const struct channel *channel, u32 place, u64 seq)
 {
 	u64 *entry = channel_entry(channel, seq), old = READ_ONCE(*entry);
+	u64 tag = (u32)((old >> 32) + 1);
 
-	if (unlikely(channel_laps(channel, old, seq) != -1))
+	if (unlikely(tag != channel_tag(channel, seq)))
 		return false;
 	/* Releases the message's bytes to the acquire in reader_next(). */
-	if (unlikely(!try_cmpxchg(entry, &old, channel_make_entry(channel, seq, place))))
+	if (unlikely(!try_cmpxchg(entry, &old, tag << 32 | place)))
 		return false;
 	/* Whoever reads the hint must also see that the entries before it are written. */
 	smp_store_release(&channel->control->hint, seq + 1);

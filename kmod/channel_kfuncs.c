@@ -7,6 +7,7 @@
  * contexts, which it takes with an operation that is atomic only on that CPU.
  */
 #include <linux/percpu.h>
+#include <linux/unaligned.h>
 
 #include "channel.h"
 #include "kfuncs.h"
@@ -96,18 +97,24 @@ static __always_inline int finish(struct karena_reservation *context, int result
 	return 0;
 }
 
+static __always_inline void copy_words(u8 *to, const u8 *from, size_t at, int count)
+{
+#pragma GCC unroll 4
+	for (int i = 0; i < count; i++)
+		put_unaligned(get_unaligned((u64 *)(from + at) + i), (u64 *)(to + at) + i);
+}
+
 /* From both ends, which may overlap. */
 static __always_inline void copy_in(u8 *to, const u8 *from, size_t len)
 {
-	if (unlikely(len < 32)) {
-		memcpy(to, from, 16);
-		memcpy(to + len - 16, from + len - 16, 16);
+	copy_words(to, from, 0, 2);
+	copy_words(to, from, len - 16, 2);
+	if (unlikely(len <= 32))
 		return;
-	}
-	memcpy(to, from, 32);
-	memcpy(to + len - 32, from + len - 32, 32);
+	copy_words(to, from, 16, 2);
+	copy_words(to, from, len - 32, 2);
 	for (; unlikely(len > 64); len -= 32)
-		memcpy(to + len - 64, from + len - 64, 32);
+		copy_words(to, from, len - 64, 4);
 }
 
 /* The common path calls nothing, and so needs no frame: it ends in one of these if it must. */
@@ -138,11 +145,12 @@ static noinline int commit_slow(struct karena_reservation *context, u32 len)
 static __always_inline int commit_small(struct karena_reservation *context, u32 len)
 {
 	u32 place = channel_small_take(&context->writer, len);
+	const struct channel *channel = context->writer.channel;
 	u64 seq;
 
 	if (unlikely(!channel_commit_at_hint(&context->writer, place, &seq)))
 		return publish_late(context, place);
-	if (channel_must_wake(context->writer.channel, seq))
+	if (channel_must_wake(channel, seq))
 		return finish_slow(context, 1);
 	context_leave(context);
 	return 0;
