@@ -18,7 +18,9 @@ highlight_language = "none"
 # The kernel's extension gives ".. kernel-doc:: PATH", with PATH from the checkout's top.
 sys.path.insert(0, str(kernel_tools / "Documentation/sphinx"))
 os.environ["srctree"] = str(top)
-extensions = ["kerneldoc"]
+sys.path.insert(0, str(top / "Documentation"))
+sys.dont_write_bytecode = True
+extensions = ["kerneldoc", "bench_figures"]
 kerneldoc_bin = str(kernel_tools / "scripts/kernel-doc")
 kerneldoc_srctree = str(top)
 c_id_attributes = ["KARENA_API", "__always_inline", "__arena", "__ksym", "__user", "__weak"]
