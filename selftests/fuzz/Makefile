@@ -8,7 +8,7 @@ include ../../scripts/common.mk
 SECONDS ?= 60
 fuzzers := $(patsubst %.c,$(O)/fuzz/%,$(wildcard *_fuzz.c))
 shared := $(wildcard $(top)/core/*.c) \
-	$(addprefix $(top)/selftests/native/lib/,fiber.c schedule.c test_heap.c)
+	$(addprefix $(top)/selftests/native/lib/,fiber.c sanitizers.c schedule.c test_heap.c)
 sanitize := -fsanitize=address,undefined -fno-sanitize-recover=all
 
 .PHONY: all run
@@ -26,5 +26,5 @@ run: all
 	$(Q)set -e; for fuzzer in $(fuzzers); do \
 		mkdir -p $$fuzzer.corpus; \
 		$$fuzzer -max_total_time=$(SECONDS) -timeout=20 -max_len=2048 -verbosity=0 \
-			-print_final_stats=1 -artifact_prefix=$$fuzzer- $$fuzzer.corpus; \
+			-print_final_stats=1 -print_funcs=0 -len_control=0 -artifact_prefix=$$fuzzer- $$fuzzer.corpus; \
 	done

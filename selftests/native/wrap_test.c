@@ -21,7 +21,7 @@ static void start_near_limits(struct test_heap *h, u32 near)
 {
 	struct karena_heap_header *header = h->heap.header;
 
-	header->epoch = -near * EPOCH_STEP;
+	header->epoch = -(near * EPOCH_STEP);
 	header->generation = U32_MAX - near % 4;
 	header->free_chunks.top = halves(-(1 + near % 4), 0);
 	for (u32 class = 0; class < KARENA_CLASSES; class ++)
