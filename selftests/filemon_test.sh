@@ -58,9 +58,10 @@ odd_names_come_out_whole_and_safe() {
 	wait $text
 
 	printf '%s\0' "${names[@]/#/$PWD/d/}" >expected
-	jq -r 'select(.op == "create") | .path_base64 // (.path | @base64)' json |
-		while read -r name; do base64 -d <<<"$name" && printf '\0'; done |
-		grep -za /d/ | cmp - expected
+	jq -j 'select(.op == "create" and (.path | contains("/d/"))) | .path_base64 // .path, "\u0000"' \
+		json >got
+	{ head -z -n 5 got && tail -z -n 1 got | tr -d '\0' | base64 -d && printf '%s\0' ''; } |
+		cmp - expected
 	sed -n 's|^create [^/]*\(/.*/d/\)|\1|p' text |
 		while IFS= read -r name; do printf '%b\0' "$name"; done | cmp - expected
 	iconv -f UTF-8 -t UTF-8 json text >/dev/null
