@@ -31,10 +31,10 @@ static void count_events(struct karena_subscriber *subscriber, __u64 *received)
 
 TEST(four_subscribers_get_a_million_events_and_a_stopped_one_loses_only_its_own)
 {
+	KARENA_OPTS(karena_object_info, info);
 	struct karena_channel *channel = CHANNEL(.capacity = 32768,
 						 .flags = KARENA_CHANNEL_F_BPF_ONLY);
 	__u64 *received = memory_shared(4 * sizeof(*received));
-	KARENA_OPTS(karena_object_info, info);
 	struct heap_rig rig;
 	pid_t readers[4];
 

@@ -204,11 +204,12 @@ TEST(of_racing_creators_and_claimants_exactly_one_wins)
 
 TEST(another_geometry_is_refused_by_field_and_a_schema_is_set_once)
 {
+	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE, .config = { 16, 64 });
 	struct karena_schema schema = { .name = "event", .version = 3 }, read;
-	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE, .schema = &schema,
-		    .config = { 16, 64 });
-	struct karena_channel *channel = karena_channel__open("shape", &opts);
+	struct karena_channel *channel;
 
+	opts.schema = &schema;
+	channel = karena_channel__open("shape", &opts);
 	opts.config.max_size = 65;
 	ASSERT_FAILS(EINVAL, "max_size 64, not 65", karena_channel__open("shape", &opts));
 	ASSERT_EQ(0, karena_channel__schema(channel, &read));

@@ -46,7 +46,7 @@ each_operation_has_its_full_path_across_mounts() {
 }
 
 odd_names_come_out_whole_and_safe() {
-	local names=('a b' 'q"\' $'new\nline' $'\e[2J\x7f' 'файл名' $'bad\xff\xc0') name json text
+	local names=('a b' $'q"\\' $'new\nline' $'\e[2J\x7f' 'файл名' $'bad\xff\xc0') name json text
 
 	start json karena-filemon --json --group 65534
 	json=$!

@@ -170,9 +170,9 @@ TEST_F(junk, in_a_channel_spoils_only_that_channel_until_a_repair)
 {
 	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE,
 		    .config = { .capacity = 64, .max_size = 16384, .budget = 1 << 16 });
-	struct victim v = { self->neighbour, chosen_seed() << 20 };
 	KARENA_OPTS(karena_channel_health, health);
 	KARENA_OPTS(karena_channel_info, info);
+	struct victim v = { self->neighbour, chosen_seed() << 20 };
 	const struct karena_channel_geometry *g = &info.geometry;
 
 	ASSERT_NE(NULL, v.channel = karena_channel__open("junk", &opts));

@@ -30,9 +30,9 @@ static void claim_schema(char **args)
 
 static void scribble(char **args)
 {
+	KARENA_OPTS(karena_channel_info, info);
 	struct karena_channel *channel = karena_channel__open(args[0], NULL);
 	int fd = karena_publisher__fd(karena_publisher__new(channel, NULL));
-	KARENA_OPTS(karena_channel_info, info);
 	const struct karena_channel_geometry *g = &info.geometry;
 	void *shared;
 

@@ -64,12 +64,12 @@ static bool is_quiet(const struct contexts_bpf__bss *bss)
 
 void contexts_rig_audit(struct contexts_rig *rig)
 {
-	struct contexts_bpf__bss *bss = rig->bpf->bss;
-	const struct outcomes *o = &bss->outcomes;
-	struct karena_pair pairs[2 * TREE_KEYS];
 	KARENA_OPTS(karena_channel_health, health);
 	KARENA_OPTS(karena_channel_stats, stats);
 	KARENA_OPTS(karena_position, position);
+	struct contexts_bpf__bss *bss = rig->bpf->bss;
+	const struct outcomes *o = &bss->outcomes;
+	struct karena_pair pairs[2 * TREE_KEYS];
 
 	bss->budget = 0;
 	must(!syscall(SYS_membarrier, MEMBARRIER_CMD_GLOBAL, 0, 0) && eventually(is_quiet(bss)));

@@ -190,8 +190,8 @@ __u64 heap_in_use(struct karena_heap *heap)
 
 struct karena_heap_header *heap_header_of(struct karena_heap *heap, size_t *size)
 {
-	const struct karena_heap_geometry *geometry = karena_heap__geometry(heap);
 	KARENA_OPTS(karena_object_info, info);
+	const struct karena_heap_geometry *geometry = karena_heap__geometry(heap);
 
 	must(!karena_heap__info(heap, &info));
 	*size = info.bytes;

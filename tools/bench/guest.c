@@ -200,8 +200,8 @@ static double map_bytes(const struct bpf_map *map)
 
 static void bench_intern(bool timed)
 {
-	struct karena_intern *store = karena_intern__open(heap, "store", NULL);
 	KARENA_OPTS(karena_stats, stats);
+	struct karena_intern *store = karena_intern__open(heap, "store", NULL);
 	__u64 sum = 0, id;
 	size_t count;
 	char **paths = read_paths(PATHS, &count);

@@ -19,9 +19,9 @@ static struct topic *topic_new(int subscribers, __u32 capacity)
 {
 	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE,
 		    .config = { .capacity = capacity, .max_subscribers = 80 });
+	KARENA_OPTS(karena_channel_info, info);
 	struct karena_channel *channel = karena_channel__open("bench", &opts);
 	struct topic *topic = calloc(1, sizeof(*topic));
-	KARENA_OPTS(karena_channel_info, info);
 
 	check(channel && topic && (topic->publisher = karena_publisher__new(channel, NULL)));
 	while (topic->count < subscribers)

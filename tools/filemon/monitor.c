@@ -68,11 +68,12 @@ static void unlink_channels(const struct settings *settings)
 
 static bool make_channels(struct monitor *monitor, struct karena_channel *channels[CHANNELS])
 {
-	const struct settings *settings = monitor->settings;
 	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_EXCL,
-		    .mode = settings->mode | KARENA_MODE_EXACT, .gid = settings->group,
-		    .prefix = settings->name);
+		    .prefix = monitor->settings->name);
+	const struct settings *settings = monitor->settings;
 
+	opts.mode = settings->mode | KARENA_MODE_EXACT;
+	opts.gid = settings->group;
 	if (settings->has_group)
 		opts.flags |= KARENA_F_GID;
 	opts.config.flags = KARENA_CHANNEL_F_BPF_ONLY;

@@ -4,10 +4,10 @@
 
 static int describe(const struct request *request, const struct karena_channel *channel)
 {
-	static const char *const patterns[] = { "unknown", "topic", "broadcast", "mailbox" };
-	struct json_object *result = json_object_new_object(), *tiers;
 	KARENA_OPTS(karena_object_info, object);
 	KARENA_OPTS(karena_channel_info, info);
+	static const char *const patterns[] = { "unknown", "topic", "broadcast", "mailbox" };
+	struct json_object *result = json_object_new_object(), *tiers;
 	const struct karena_channel_config *config = &info.geometry.config;
 
 	if (karena_channel__info(channel, &object, &info))
@@ -77,8 +77,8 @@ static struct json_object *health_of(const char *name, const struct karena_chann
 
 int do_diagnose(const struct request *request)
 {
-	struct karena_channel *channel = karena_channel__open(request->names[0], NULL);
 	KARENA_OPTS(karena_channel_health, health);
+	struct karena_channel *channel = karena_channel__open(request->names[0], NULL);
 
 	if (!channel || karena_channel__diagnose(channel, &health))
 		return failed();
@@ -91,9 +91,9 @@ int do_diagnose(const struct request *request)
 
 int do_repair(const struct request *request)
 {
-	struct karena_channel *channel = karena_channel__open(request->names[0], NULL);
 	KARENA_OPTS(karena_channel_health, before);
 	KARENA_OPTS(karena_channel_health, after);
+	struct karena_channel *channel = karena_channel__open(request->names[0], NULL);
 	struct json_object *result;
 
 	if (!channel || karena_channel__repair(channel, &before) ||

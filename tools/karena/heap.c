@@ -54,11 +54,11 @@ static void add_counters(struct json_object *to, const struct karena_structure *
 
 int do_heap_show(const struct request *request)
 {
+	KARENA_OPTS(karena_object_info, object);
+	KARENA_OPTS(karena_heap_stats, stats);
 	struct karena_heap *heap = karena_heap__open(request->names[0]);
 	struct json_object *result = json_object_new_object(), *array;
 	struct karena_structure *structure;
-	KARENA_OPTS(karena_object_info, object);
-	KARENA_OPTS(karena_heap_stats, stats);
 	struct karena_stall stall;
 
 	if (!heap || karena_heap__info(heap, &object) || karena_heap__stats(heap, &stats))

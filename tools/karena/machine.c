@@ -23,10 +23,10 @@ void describe_object(struct json_object *to, const struct karena_object_info *in
 
 int do_list(const struct request *request)
 {
+	KARENA_OPTS(karena_object_info, info);
 	static const char *const columns[] = { "kind",	"mode",	      "uid",  "gid", "bytes",
 					       "users", "persistent", "name", NULL };
 	struct json_object *objects = json_object_new_array();
-	KARENA_OPTS(karena_object_info, info);
 	int err;
 
 	while (!(err = karena_object__next(&info)))
@@ -41,10 +41,10 @@ int do_list(const struct request *request)
 
 int do_doctor(const struct request *request)
 {
+	KARENA_OPTS(karena_finding, finding);
 	static const char *const verdicts[] = { "ok", "warning", "failed" };
 	struct json_object *result = json_object_new_object();
 	struct json_object *checks = json_add_array(result, "checks");
-	KARENA_OPTS(karena_finding, finding);
 	bool ok = true;
 
 	for (__u32 i = 0; !karena_machine__check(i, &finding); i++) {

@@ -11,8 +11,8 @@ static const char *const drop_causes[KARENA_DROP_CAUSES] = { "too_large", "no_bl
 
 static void add_subscribers(struct json_object *to, const struct karena_channel *channel)
 {
-	struct json_object *rows = json_add_array(to, "subscribers");
 	KARENA_OPTS(karena_subscriber_stats, s);
+	struct json_object *rows = json_add_array(to, "subscribers");
 
 	while (!karena_channel__next_subscriber(channel, &s)) {
 		struct json_object *row = json_add_object(rows, NULL);
@@ -30,8 +30,8 @@ static void add_subscribers(struct json_object *to, const struct karena_channel 
 
 static bool add_channel(struct json_object *channels, const char *name)
 {
-	struct karena_channel *channel = karena_channel__open(name, NULL);
 	KARENA_OPTS(karena_channel_stats, stats);
+	struct karena_channel *channel = karena_channel__open(name, NULL);
 	bool ok = channel && !karena_channel__stats(channel, &stats);
 	struct json_object *to, *part;
 
@@ -59,8 +59,8 @@ static bool add_channel(struct json_object *channels, const char *name)
 /* An array: of the channel @name, or of all that the caller may open. NULL on failure. */
 static struct json_object *gather(const char *name)
 {
-	struct json_object *channels = json_object_new_array();
 	KARENA_OPTS(karena_object_info, info);
+	struct json_object *channels = json_object_new_array();
 	int err;
 
 	if (name)

@@ -85,9 +85,9 @@ static int64_t deadline_of(const struct request *request)
 /* All that a channel has is new to someone who waited for it. */
 static struct karena_channel *await_channel(const struct request *request, __u64 *history)
 {
+	KARENA_OPTS(karena_channel_opts, opts);
 	struct karena_channel *channel = karena_channel__open(request->names[0], NULL);
 	int64_t deadline = deadline_of(request);
-	KARENA_OPTS(karena_channel_opts, opts);
 
 	if (channel || errno != ENOENT)
 		return channel;
@@ -104,8 +104,8 @@ static struct karena_channel *await_channel(const struct request *request, __u64
 static bool subscribe(struct reader *reader)
 {
 	KARENA_OPTS(karena_subscriber_opts, how, .history = reader->request->history);
-	struct karena_channel *channel = await_channel(reader->request, &how.history);
 	KARENA_OPTS(karena_channel_info, info);
+	struct karena_channel *channel = await_channel(reader->request, &how.history);
 
 	if (!channel || karena_channel__info(channel, NULL, &info))
 		return false;
@@ -186,8 +186,8 @@ static int receive_all(struct reader *reader)
 
 int do_sub(const struct request *request)
 {
-	struct reader reader = { .request = request, .terminal = isatty(STDOUT_FILENO) };
 	KARENA_OPTS(karena_position, position);
+	struct reader reader = { .request = request, .terminal = isatty(STDOUT_FILENO) };
 	int status;
 
 	stop_on_signals();
