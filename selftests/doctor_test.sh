@@ -33,9 +33,16 @@ no_module() {
 }
 
 a_module_without_btf() {
+	local level
+
 	objcopy --remove-section .BTF --remove-section .BTF.base "$KARENA_MODULE" karena.ko
 	[ ! -e /sys/module/karena ] || eventually rmmod karena
+	# The runner takes this line on the console for a fault; here it is the point.
+	read -r level _ </proc/sys/kernel/printk
+	echo 4 >/proc/sys/kernel/printk
 	insmod karena.ko
+	echo "$level" >/proc/sys/kernel/printk
+	dmesg | grep 'missing module BTF' >/dev/null
 	both_say 'has no BTF, so it has no kfuncs: install pahole'
 }
 
