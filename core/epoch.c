@@ -42,6 +42,7 @@ void epoch_reader_init(struct epoch_reader *reader, const struct heap *heap, u32
 	*reader = (struct epoch_reader){
 		.shared = &heap->readers[index],
 		.epoch = &heap->header->epoch,
+		.upper = 1, /* no epoch, so that the first section publishes its own */
 	};
 }
 

@@ -18,14 +18,20 @@ static __always_inline u64 __epoch_enter(struct epoch_reader *reader, u64 ahead)
 {
 	u64 now;
 
-	if (unlikely(reader->nesting++))
+	if (unlikely(reader->nesting)) {
+		reader->nesting++;
 		return reader->upper;
+	}
 	now = READ_ONCE(*reader->epoch);
-	reader->upper = now + ahead;
-	/* It may fall, so it ends the last section as epoch_exit() does; pairs with scan(). */
-	smp_store_release(&reader->shared->upper, now + ahead);
+	/* The exchange below has to wait for each store, so none is made for nothing. */
+	if (unlikely(reader->upper != now + ahead)) {
+		reader->upper = now + ahead;
+		/* It may fall, so it ends the last section as epoch_exit() does; to scan(). */
+		smp_store_release(&reader->shared->upper, now + ahead);
+	}
 	/* Before any read of the section; pairs with the barrier in collect(). */
 	xchg(&reader->shared->lower, now | 1);
+	reader->nesting = 1;
 	return now + ahead;
 }
 

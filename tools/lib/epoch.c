@@ -16,15 +16,24 @@ int karena_epoch__unregister(struct karena_heap *heap)
 	return thread_release(heap);
 }
 
+static __always_inline int enter(struct heap_ctx *ctx, struct karena_guard *guard)
+{
+	guard->bound = epoch_enter(&ctx->reader);
+	guard->reader = &ctx->reader;
+	return 0;
+}
+
+static noinline int enter_slow(struct karena_heap *heap, struct karena_guard *guard)
+{
+	return WITH_CTX(heap, enter(ctx, guard));
+}
+
+/* With no call on the common path, it saves no register for the barrier to wait on. */
 int karena_epoch__enter(struct karena_heap *heap, struct karena_guard *guard)
 {
-	struct heap_ctx *ctx = thread_ctx(heap);
-
-	if (unlikely(!ctx))
-		return -errno;
-	guard->reader = &ctx->reader;
-	guard->bound = epoch_enter(&ctx->reader);
-	return 0;
+	if (unlikely(recent_ctx.serial != heap->serial))
+		return enter_slow(heap, guard);
+	return enter(recent_ctx.ctx, guard);
 }
 
 void karena_epoch__exit(struct karena_guard *guard)
