@@ -17,7 +17,7 @@ $(call objects,tree.cpp): CXXFLAGS += -DNDEBUG
 $(call objects,tree.cpp): USER_FLAGS := -U_GNU_SOURCE $(USER_FLAGS)
 
 # device.c stands in for the module.
-$(O)/bench/native: LDFLAGS += -Wl,--wrap=open,--wrap=ioctl
+$(O)/bench/native: LDFLAGS += -Wl,--wrap=open,--wrap=mmap,--wrap=ioctl
 $(O)/bench/native: LDLIBS += -liceoryx_binding_c -lurcu-cds -lurcu-memb -lurcu-common -lck -lcds -lstdc++
 $(O)/bench/native: $(native) $(CORE_OBJS) $(LIBKARENA)
 	$(link)

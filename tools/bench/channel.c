@@ -261,7 +261,7 @@ static void compare_run(const char *name, int rounds, struct run run)
 		check((channels[i] = karena_channel__open("bench", &opts)));
 	daemon = spawn(SIGTERM);
 	if (!daemon)
-		check(freopen("/dev/null", "w", stdout) &&
+		check(freopen("/dev/null", "w", stdout) && freopen("/dev/null", "w", stderr) &&
 		      !execlp("iox-roudi", "iox-roudi", "-l", "off", NULL));
 
 	run.transport = &ours;
@@ -276,7 +276,7 @@ void bench_channel(void)
 	shared = mmap(NULL, sizeof(*shared), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1,
 		      0);
 	check(shared != MAP_FAILED);
-	compare_run("native/channel-throughput", ROUNDS, (struct run){ NULL, 64, 2000000, WINDOW });
+	compare_run("native/channel-throughput", ROUNDS, (struct run){ NULL, 64, 500000, WINDOW });
 	compare_run("native/channel-latency", ROUNDS, (struct run){ NULL, 64, .quantile = 0.5 });
 	compare_run("native/channel-p99", 5, (struct run){ NULL, 64, .quantile = 0.99 });
 	compare_run("native/channel-4KiB", 5, (struct run){ NULL, 4096, 200000, WINDOW });

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * A stand-in for /dev/karena, so that the library that ships can be timed on a host
- * without the module. It takes the library's open() and ioctl(), and gives it shared
+ * without the module. It takes the library's open(), mmap() and ioctl(), and gives it shared
  * memory of ordinary pages. It does set-up only: no data path comes here.
  */
 #include <fcntl.h>
@@ -67,7 +67,7 @@ static struct object *object_new(int fd, size_t bytes, void **base)
 	object->fd = memfd_create("karena", 0);
 	check(!ftruncate(object->fd, bytes));
 	object->inode = inode_of(object->fd);
-	*base = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_POPULATE, object->fd, 0);
+	*base = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_SHARED, object->fd, 0);
 	check(*base != MAP_FAILED);
 	return join(fd, object);
 }
@@ -181,6 +181,14 @@ int __wrap_open(const char *path, int flags, mode_t mode)
 	return __real_open(strcmp(path, KARENA_DEVICE) ? path : "/dev/null", flags, mode);
 }
 
+void *__real_mmap(void *at, size_t bytes, int protection, int flags, int fd, off_t offset);
+
+/* The module maps all pages at once, so its users take no faults. */
+void *__wrap_mmap(void *at, size_t bytes, int protection, int flags, int fd, off_t offset)
+{
+	return __real_mmap(at, bytes, protection, flags | MAP_POPULATE, fd, offset);
+}
+
 int __wrap_ioctl(int fd, unsigned long cmd, void *arg)
 {
 	pthread_mutex_lock(&lock);
@@ -195,8 +203,6 @@ struct karena_heap *heap_new(size_t bytes)
 
 	next_heap_bytes = bytes;
 	check((heap = karena_heap__open("bench")));
-	/* The module maps all pages at once, too. */
-	check(!madvise(karena_heap__pointer(heap, 1, 0) - 1, bytes, MADV_POPULATE_WRITE));
 	return heap;
 }
 
