@@ -4,26 +4,34 @@
  * The call must fail cleanly or succeed; kmemleak and rmmod then look for leaks.
  */
 #include <fcntl.h>
+#include <glob.h>
 #include <kselftest_harness.h>
 
 #include "lib/heap_rig.h"
 
+#define SLAB "/sys/kernel/debug/failslab/"
+#define PAGES "/sys/kernel/debug/fail_page_alloc/"
+
 static struct heap_rig rig;
 static struct karena_channel *channel;
 
-static void write_setting(const char *name, const char *value)
+static void write_setting(const char *path, const char *value)
 {
-	static const char *const kinds[] = { "failslab", "fail_page_alloc" };
-	char path[128];
+	int fd = open(path, O_WRONLY);
 
-	for (int i = 0; i < ARRAY_SIZE(kinds); i++) {
-		int fd;
+	must(fd >= 0 && write(fd, value, 1) == 1 && !close(fd));
+}
 
-		snprintf(path, sizeof(path), "/sys/kernel/debug/%s/%s", kinds[i], name);
-		fd = open(path, O_WRONLY);
-		must(fd >= 0 || i == 0);
-		must(fd < 0 || (write(fd, value, 1) == 1 && !close(fd)));
-	}
+/* kmemleak prints under its own lock when its allocations fail, which lockdep reports. */
+static void spare_kmemleak(void)
+{
+	glob_t caches;
+
+	must(!glob("/sys/kernel/slab/*/failslab", 0, NULL, &caches));
+	for (size_t i = 0; i < caches.gl_pathc; i++)
+		write_setting(caches.gl_pathv[i], strstr(caches.gl_pathv[i], "kmemleak") ? "0" : "1");
+	globfree(&caches);
+	write_setting(SLAB "cache-filter", "Y");
 }
 
 /* @set_up returns whether it succeeded, and undoes what it did. */
@@ -54,9 +62,14 @@ FIXTURE_SETUP(set_up)
 	KARENA_OPTS(karena_heap_opts, part, .bytes = 1 << 20, .max_structures = 256);
 	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE);
 
-	write_setting("ignore-gfp-wait", "N");
-	write_setting("min-order", "0");
-	write_setting("verbose", "0");
+	write_setting(SLAB "ignore-gfp-wait", "N");
+	write_setting(SLAB "verbose", "0");
+	write_setting(PAGES "ignore-gfp-wait", "N");
+	write_setting(PAGES "ignore-gfp-highmem", "N");
+	write_setting(PAGES "min-order", "0");
+	write_setting(PAGES "verbose", "0");
+	write_setting("/sys/kernel/debug/fail_usercopy/verbose", "0");
+	spare_kmemleak();
 	heap_rig_open(&rig, 64 << 20, false, &part);
 	ASSERT_NE(NULL, channel = karena_channel__open("fail", &opts));
 }
