@@ -15,6 +15,11 @@
  * holds what was alive when it stopped, and what was born in the few epochs that
  * it reserved ahead, and nothing younger.
  *
+ * A thread that enters section after section while the epoch stands still lingers:
+ * it leaves its reservation standing between them, and so needs no barrier to enter.
+ * To a poll it is one long section. It stops when it finds that the epoch has moved,
+ * and if it has gone idle instead, epoch_evict() ends the reservation for it.
+ *
  * Progress: everything here is wait-free. A poll looks at each reader once and at
  * a fixed number of blocks.
  */
@@ -37,6 +42,11 @@ struct reservations {
 	struct interval held[MAX_INTERVALS];
 };
 
+static u64 without_tags(u64 word)
+{
+	return word & ~(EPOCH_STEP - 1);
+}
+
 void epoch_reader_init(struct epoch_reader *reader, const struct heap *heap, u32 index)
 {
 	*reader = (struct epoch_reader){
@@ -49,7 +59,7 @@ void epoch_reader_init(struct epoch_reader *reader, const struct heap *heap, u32
 u64 epoch_extend(struct epoch_reader *reader)
 {
 	u64 now = READ_ONCE(*reader->epoch);
-	u64 entered = READ_ONCE(reader->shared->lower) - 1;
+	u64 entered = without_tags(READ_ONCE(reader->shared->lower));
 	/* As far ahead again as the section has lasted, so that a slow walk does end. */
 	u64 upper = now + min_t(u64, now - entered, EPOCH_MAX_SLACK * EPOCH_STEP);
 
@@ -99,13 +109,14 @@ static void scan(const struct heap *heap, struct reservations *set)
 			continue;
 		/* Perhaps of a later section; then the one of @lower is over. */
 		upper = smp_load_acquire(&heap->readers[i].upper);
-		reserve(set, (struct interval){ lower - 1 - set->origin, upper - set->origin });
+		lower = without_tags(lower);
+		reserve(set, (struct interval){ lower - set->origin, upper - set->origin });
 	}
 }
 
 static bool is_held(const struct reservations *set, struct karena_epoch_head *head)
 {
-	u64 retired = (READ_ONCE(head->state) & ~(u64)KARENA_RETIRED) - set->origin;
+	u64 retired = without_tags(READ_ONCE(head->state)) - set->origin;
 	u32 age = READ_ONCE(head->age);
 	s64 born = retired - (age == U32_MAX ? EPOCH_OPEN : age * EPOCH_STEP);
 
@@ -144,6 +155,41 @@ void epoch_retire(struct heap_ctx *ctx, u32 ref)
 	append(ctx, ref, ref, 1);
 }
 
+static bool lingers(struct karena_reader *reader)
+{
+	return READ_ONCE(reader->lower) & KARENA_READER_LINGERS;
+}
+
+void epoch_evict(const struct heap *heap, void (*barrier_everywhere)(void))
+{
+	u32 readers = epoch_readers(heap), i = 0;
+	u64 now;
+
+	while (i < readers && !lingers(&heap->readers[i]))
+		i++;
+	if (i == readers || !epoch_pending(heap))
+		return;
+
+	/* Then epoch_resume() has either made its store visible, or will see this. */
+	now = env_fetch_add(&heap->header->epoch, EPOCH_STEP) + EPOCH_STEP;
+	barrier_everywhere();
+	for (; i < readers; i++) {
+		u64 lower = READ_ONCE(heap->readers[i].lower);
+
+		if (lower & KARENA_READER_LINGERS && seq_before(lower, now))
+			try_cmpxchg(&heap->readers[i].lower, &lower, 0);
+	}
+}
+
+/* A thread that frees should not be in its own way. */
+static void stop_lingering(struct epoch_reader *reader)
+{
+	reader->parting = 0;
+	if (lingers(reader->shared))
+		/* As in epoch_exit(). */
+		smp_store_release(&reader->shared->lower, 0);
+}
+
 /* Look at up to @looks blocks, oldest first. Those still held go to the back. */
 static u32 collect(struct heap_ctx *ctx, u32 looks, u32 budget)
 {
@@ -151,6 +197,8 @@ static u32 collect(struct heap_ctx *ctx, u32 looks, u32 budget)
 	struct reservations set;
 	u32 freed = 0;
 
+	if (ENV_MORTAL)
+		stop_lingering(&ctx->reader);
 	/*
 	 * Also a barrier between the unlinking and the scan: a reader that the scan
 	 * misses entered, or raised its bound, too late to find these blocks.
@@ -263,7 +311,7 @@ u64 epoch_stalled(const struct heap *heap, u32 reader)
 	/* First, so that a reader who comes and goes does not look old. */
 	u64 now = smp_load_acquire(&heap->header->epoch);
 	u64 lower = READ_ONCE(heap->readers[reader].lower);
-	s64 epochs = (s64)(now - (lower - 1)) / (s64)EPOCH_STEP;
+	s64 epochs = (s64)(now - without_tags(lower)) / (s64)EPOCH_STEP;
 
-	return lower && epochs >= heap->geometry.stall_threshold ? epochs : 0;
+	return lower & KARENA_READER_INSIDE && epochs >= heap->geometry.stall_threshold ? epochs : 0;
 }

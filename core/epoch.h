@@ -11,6 +11,8 @@
 #define EPOCH_MAX_SLACK 1024
 /* As good as for ever. */
 #define EPOCH_OPEN (1ULL << 61)
+/* Sections within one epoch after which a thread lingers. */
+#define EPOCH_QUIET 256
 
 void epoch_reader_init(struct epoch_reader *reader, const struct heap *heap, u32 index);
 
@@ -30,7 +32,7 @@ static __always_inline u64 __epoch_enter(struct epoch_reader *reader, u64 ahead)
 		smp_store_release(&reader->shared->upper, now + ahead);
 	}
 	/* Before any read of the section; pairs with the barrier in collect(). */
-	xchg(&reader->shared->lower, now | 1);
+	xchg(&reader->shared->lower, now | KARENA_READER_INSIDE);
 	reader->nesting = 1;
 	return now + ahead;
 }
@@ -72,8 +74,54 @@ static __always_inline void epoch_exit(struct epoch_reader *reader)
 		smp_store_release(&reader->shared->lower, 0);
 }
 
+/* Take up the reservation that the last section left standing, if it is still current. */
+static __always_inline bool epoch_resume(struct epoch_reader *reader)
+{
+	u64 now = READ_ONCE(*reader->epoch);
+
+	if (READ_ONCE(reader->shared->lower) != (now | KARENA_READER_LINGERS))
+		return false;
+	WRITE_ONCE(reader->shared->lower, now | KARENA_READER_INSIDE);
+	/* The store before the load, given the barrier that epoch_evict() forces on us. */
+	barrier();
+	if (READ_ONCE(*reader->epoch) != now)
+		return false;
+	reader->nesting = 1;
+	return true;
+}
+
+/* For a thread's own sections, which may be so short that a barrier is most of their cost. */
+static __always_inline u64 epoch_enter_lingering(struct epoch_reader *reader)
+{
+	u64 bound, entered;
+
+	if (epoch_resume(reader))
+		return reader->upper;
+	bound = epoch_enter(reader);
+	if (unlikely(reader->nesting > 1))
+		return bound;
+	entered = bound - EPOCH_SLACK * EPOCH_STEP;
+	reader->quiet = entered == reader->quiet_epoch ? reader->quiet + 1 : 1;
+	reader->quiet_epoch = entered;
+	reader->parting = reader->quiet < EPOCH_QUIET ? 0 : entered | KARENA_READER_LINGERS;
+	return bound;
+}
+
+static __always_inline void epoch_exit_lingering(struct epoch_reader *reader)
+{
+	if (likely(!--reader->nesting))
+		/* As in epoch_exit(); also pairs with the CAS in epoch_evict(). */
+		smp_store_release(&reader->shared->lower, reader->parting);
+}
+
 /*
- * The same for the operations of core/. In the kernel they are short and cannot
+ * End the reservations of lingering threads. @barrier_everywhere returns once each
+ * thread that is running has passed a full barrier.
+ */
+void epoch_evict(const struct heap *heap, void (*barrier_everywhere)(void));
+
+/*
+ * Sections for the operations of core/. In the kernel they are short and cannot
  * be preempted, so they reserve every epoch to come and need not check.
  */
 static __always_inline u64 epoch_op_enter(struct heap_ctx *ctx)

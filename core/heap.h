@@ -36,6 +36,9 @@ struct epoch_reader {
 	u64 *epoch;
 	u64 upper;
 	u32 nesting;
+	u32 quiet; /* sections in a row that began in quiet_epoch */
+	u64 quiet_epoch;
+	u64 parting; /* what epoch_exit_lingering() leaves as the lower end */
 };
 
 /* A thread, or a level of nesting on a CPU. It is in one operation at a time. */

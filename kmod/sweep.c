@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * The work that a kfunc may not do, because it has no bound or needs another CPU:
- * freeing what idle CPUs and dead threads have retired, and, once the heap has
- * run out, gathering free memory so that it can serve another size.
+ * freeing what idle CPUs and dead threads have retired or idle threads hold, and,
+ * once the heap has run out, gathering free memory so that it can serve another size.
  */
 #include <linux/cleanup.h>
 #include <linux/cpu.h>
@@ -53,6 +53,18 @@ static bool worth_a_visit(const struct visit *visit)
 	return false;
 }
 
+static void full_barrier(void *unused)
+{
+	/* Stands in for the one that epoch_resume() leaves out. */
+	smp_mb();
+}
+
+/* A thread that is not running has passed one in the scheduler. */
+static void barrier_everywhere(void)
+{
+	on_each_cpu(full_barrier, NULL, true);
+}
+
 void karena_sweep(struct karena_heap *heap, bool all)
 {
 	u64 wanted = xchg(&heap->core.header->wanted, 0);
@@ -72,6 +84,7 @@ void karena_sweep(struct karena_heap *heap, bool all)
 		cpus_read_unlock();
 	}
 
+	epoch_evict(&heap->core, barrier_everywhere);
 	epoch_drain(&heap->janitor);
 	alloc_flush(&heap->janitor);
 	if (visit.caches)

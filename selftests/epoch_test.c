@@ -51,6 +51,24 @@ TEST(an_idle_cpu_strands_nothing)
 	ASSERT_TRUE(eventually(!karena_epoch__pending(rig.heap)));
 }
 
+TEST(a_thread_that_goes_idle_after_many_sections_strands_nothing)
+{
+	struct karena_guard guard;
+	struct heap_rig rig;
+
+	heap_rig_open(&rig, 1 << 20, false, NULL);
+	for (int round = 0; round < 3; round++) {
+		__s64 block = CALL(&rig, BY_BPF, DRV_ALLOC, .len = 100).ret;
+
+		for (int i = 0; i < 1000; i++) {
+			ASSERT_EQ(0, karena_epoch__enter(rig.heap, &guard));
+			karena_epoch__exit(&guard);
+		}
+		ASSERT_EQ(0, CALL(&rig, BY_BPF, DRV_RETIRE, .key = block).ret);
+		ASSERT_TRUE(eventually(!karena_epoch__pending(rig.heap)));
+	}
+}
+
 TEST(a_stopped_reader_holds_a_bounded_amount_is_named_and_is_cleared_by_a_kill)
 {
 	struct karena_stall *stall;

@@ -136,6 +136,117 @@ TEST_F(epoch, each_of_many_stopped_readers_keeps_its_own_block)
 	}
 }
 
+static void pass_sections(struct epoch_reader *reader, u32 count)
+{
+	while (count--) {
+		epoch_enter_lingering(reader);
+		epoch_exit_lingering(reader);
+	}
+}
+
+static u32 barriers;
+
+/* Coroutines need none. */
+static void count_barrier(void)
+{
+	barriers++;
+}
+
+TEST_F(epoch, a_thread_holds_between_sections_only_after_many_and_until_evicted)
+{
+	u64 cell = cell_new(self->writer, 0);
+
+	pass_sections(self->reader, EPOCH_QUIET - 1);
+	ASSERT_EQ(0, block_retire(self->writer, cell));
+	ASSERT_EQ(1, epoch_poll(self->writer));
+
+	cell = cell_new(self->writer, 0);
+	pass_sections(self->reader, 2 * EPOCH_QUIET);
+	epoch_evict(&self->h->heap, count_barrier);
+	ASSERT_EQ(0, barriers);
+	ASSERT_EQ(0, block_retire(self->writer, cell));
+	pass_epochs(self->writer, 200);
+	ASSERT_TRUE(is_alive(self->writer, cell));
+	ASSERT_EQ(0, epoch_stalled(&self->h->heap, self->reader->shared - self->h->heap.readers));
+
+	epoch_evict(&self->h->heap, count_barrier);
+	ASSERT_EQ(1, barriers);
+	epoch_drain(self->writer);
+	ASSERT_EQ(0, epoch_pending(&self->h->heap));
+}
+
+TEST_F(epoch, a_thread_stops_lingering_when_the_epoch_moves_or_it_polls)
+{
+	pass_sections(self->reader, EPOCH_QUIET);
+	ASSERT_EQ(0, block_retire(self->writer, cell_new(self->writer, 0)));
+	ASSERT_EQ(0, epoch_poll(self->writer));
+	pass_sections(self->reader, 1);
+	ASSERT_EQ(1, epoch_poll(self->writer));
+
+	pass_sections(&self->writer->reader, EPOCH_QUIET);
+	ASSERT_EQ(0, block_retire(self->writer, cell_new(self->writer, 0)));
+	ASSERT_EQ(1, epoch_poll(self->writer));
+}
+
+struct lone_cell {
+	struct heap_ctx *reader;
+	u64 link;
+	bool was_alive;
+};
+
+static void read_lone_cell(void *arg)
+{
+	struct lone_cell *lone = arg;
+	struct epoch_reader *reader = &lone->reader->reader;
+	u64 bound = epoch_enter_lingering(reader), address;
+
+	do {
+		/* Pairs with the exchange in replace_lone_cell(). */
+		address = smp_load_acquire(&lone->link);
+	} while (epoch_protect(reader, &bound));
+	env_step();
+	lone->was_alive = is_alive(lone->reader, address);
+	epoch_exit_lingering(reader);
+}
+
+static void replace_lone_cell(struct lone_cell *lone, struct heap_ctx *writer)
+{
+	block_retire(writer, xchg(&lone->link, cell_new(writer, 0)));
+}
+
+static void evict(void *heap)
+{
+	epoch_evict(heap, count_barrier);
+}
+
+/* Stop the reader twice and the evictor once, at every combination of steps. */
+TEST(eviction_never_takes_a_block_from_a_thread_that_resumes)
+{
+	for (u32 steps = 0; steps < 8 * 12 * 64; steps++) {
+		struct test_heap *h = test_heap_eager();
+		struct lone_cell lone = { &h->ctx[1], cell_new(h->ctx, 0) };
+		struct frozen *reader, *evictor;
+
+		/* Something is pending, and the epoch is as the reader left it. */
+		pass_sections(&lone.reader->reader, EPOCH_QUIET);
+		h->ctx->next_poll = U32_MAX;
+		replace_lone_cell(&lone, h->ctx);
+
+		reader = freeze_at(read_lone_cell, &lone, 1 + steps % 8);
+		evictor = freeze_at(evict, &h->heap, 1 + steps / (8 * 12));
+		if (reader && steps / 8 % 12 && !frozen_advance(reader, steps / 8 % 12))
+			reader = NULL;
+		if (evictor)
+			frozen_resume(evictor);
+		replace_lone_cell(&lone, h->ctx);
+		epoch_drain(h->ctx);
+		if (reader)
+			frozen_resume(reader);
+		ASSERT_TRUE(lone.was_alive);
+		test_heap_free(h);
+	}
+}
+
 /* The most that was pending during @count updates of 1,000 keys. */
 static u64 peak_pending(struct test_heap *h, struct structure *tree, u32 count)
 {

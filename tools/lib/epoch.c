@@ -18,7 +18,7 @@ int karena_epoch__unregister(struct karena_heap *heap)
 
 static __always_inline int enter(struct heap_ctx *ctx, struct karena_guard *guard)
 {
-	guard->bound = epoch_enter(&ctx->reader);
+	guard->bound = epoch_enter_lingering(&ctx->reader);
 	guard->reader = &ctx->reader;
 	return 0;
 }
@@ -38,7 +38,7 @@ int karena_epoch__enter(struct karena_heap *heap, struct karena_guard *guard)
 
 void karena_epoch__exit(struct karena_guard *guard)
 {
-	epoch_exit(guard->reader);
+	epoch_exit_lingering(guard->reader);
 }
 
 int karena_epoch__protect(struct karena_guard *guard)

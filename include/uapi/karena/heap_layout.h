@@ -63,9 +63,12 @@ struct karena_free_block {
 
 /* The epochs whose blocks a reader may hold. The guards' come first, then the slots'. */
 struct karena_reader {
-	__u64 lower __karena_line; /* with bit 0 set; 0 outside a section */
+	__u64 lower __karena_line; /* with one of the tags below; or 0, to hold nothing */
 	__u64 upper;
 };
+
+#define KARENA_READER_INSIDE 1
+#define KARENA_READER_LINGERS 2 /* between sections, and still holding */
 
 /* The first 16 bytes of a block that can be retired. */
 struct karena_epoch_head {
