@@ -254,7 +254,7 @@ static int try_remove(struct change *c, u64 key, enum op_kind kind, struct karen
 	return attempt(c, &op, &c->above, c->at.link, 0);
 }
 
-/* A pop fails while anything on its edge is unfinished, so it helps all that is. */
+/* A pop fails while anything on its edge is marked, so it helps all that is unfinished. */
 static int clear_edge(struct change *c, u64 edge)
 {
 	u32 link = c->walk.root;

@@ -44,6 +44,13 @@ enum op_kind {
 	OP_GRAFT_ABOVE,
 };
 
+/* How far the owner has got, for tree_recover(). */
+enum op_stage {
+	STAGE_IDLE,
+	STAGE_POSTED,
+	STAGE_FLAGGED
+};
+
 /* A private copy of a descriptor: replace @old, which is @parent's child on @side. */
 struct op {
 	u64 id;

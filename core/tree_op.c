@@ -15,17 +15,10 @@
  * A pop must also keep its key the least (say) until step 3. A smaller key that
  * goes in beside its leaf meets the flag or the mark. One grafted on further up
  * does not, so the two look for each other: a pop is marked only if, once it is
- * flagged, the edge of the tree is clean down to it; and a graft, once marked,
+ * flagged, nothing on the edge down to it is marked; and a graft, once marked,
  * settles any pop on the edge below it.
  */
 #include "tree_node.h"
-
-/* How far the owner has got, for tree_recover(). */
-enum op_stage {
-	STAGE_IDLE,
-	STAGE_POSTED,
-	STAGE_FLAGGED
-};
 
 static bool is_pop(enum op_kind kind)
 {
@@ -118,7 +111,7 @@ static bool op_load(const struct walk *walk, u64 update, struct op *op)
 	       heap_holds(&walk->map, op->parent) && heap_holds(&walk->map, op->old);
 }
 
-/* Was there a moment, since we began, when the pop was at the end of a clean edge? */
+/* Was there a moment, since we began, when the pop was at the end of an unmarked edge? */
 static noinline bool pop_is_at_edge(struct walk *walk, const struct op *op)
 {
 	u64 edge = op->kind == OP_POP_MAX ? U64_MAX : 0;
@@ -135,7 +128,8 @@ static noinline bool pop_is_at_edge(struct walk *walk, const struct op *op)
 	/* Links do not recur, so if none has changed they all held at once. */
 	node = node_at(walk, op->root);
 	for (u32 i = 0; i < depth; node = node_at(walk, links[i++])) {
-		if (state_of(update_word(node)) != CLEAN ||
+		/* Not for a mere flag: its operation may fail for ours, and then neither gets on. */
+		if (state_of(update_word(node)) >= MARK ||
 		    walk_child(walk, node, edge > READ_ONCE(node->key), &link) || link != links[i])
 			return false;
 	}
@@ -262,7 +256,8 @@ static bool was_flagged(const struct walk *walk, const struct op *op)
 {
 	u64 update = update_word(node_at(walk, op->parent));
 
-	return (update & ~STATE_MASK) == op->id ||
+	/* A retired node's word is an epoch, which may look like any id. */
+	return (state_of(update) != RETIRED && (update & ~STATE_MASK) == op->id) ||
 	       (!(op->old & LEAF) && update_word(node_at(walk, op->old)) == (op->id | MARK));
 }
 

@@ -54,7 +54,7 @@ int tree_lookup(const struct structure *tree, struct heap_ctx *ctx, u64 key, u64
 struct trace {
 	u32 links[2 * MAX_BRANCHES];
 	u32 count;
-	bool again;
+	u32 known; /* from the first reading, during the second; else 0 */
 };
 
 static __always_inline int follow(struct walk *walk, struct trace *trace,
@@ -66,7 +66,7 @@ static __always_inline int follow(struct walk *walk, struct trace *trace,
 		return err;
 	if (trace->count == ARRAY_SIZE(trace->links))
 		return -EUCLEAN;
-	if (trace->again && trace->links[trace->count] != *link)
+	if (trace->known && (trace->count == trace->known || trace->links[trace->count] != *link))
 		return RESTART;
 	trace->links[trace->count++] = *link;
 	return 0;
@@ -118,12 +118,12 @@ int tree_nearest(const struct structure *tree, struct heap_ctx *ctx, u64 key, bo
 	int err = walk_begin(&walk, tree, ctx) ?: RESTART;
 
 	for (u32 tries = 0; err == RESTART && tries < ENV_RETRIES; tries++) {
-		trace.again = false;
+		trace.known = 0;
 		err = trace_nearest(&walk, &trace, key, up, &found);
 		/* An exact match is a lookup. */
 		if (err ? err != -ENOENT : found.key == key)
 			continue;
-		trace.again = true;
+		trace.known = trace.count;
 		err = trace_nearest(&walk, &trace, key, up, &found);
 	}
 	walk_end(&walk);

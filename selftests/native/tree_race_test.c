@@ -2,7 +2,7 @@
 /* The tree under schedules, frozen and killed threads, and real threads. */
 #include <kselftest_harness.h>
 
-#include "core/epoch.h"
+#include "core/tree_node.h"
 #include "lib/test_heap.h"
 #include "lib/tree_model.h"
 
@@ -230,6 +230,46 @@ TEST(a_thread_that_resumes_late_breaks_nothing)
 TEST(a_dead_threads_change_is_finished_or_never_happens)
 {
 	freeze_at_each_step(_metadata, IS_BURIED_AT_ONCE);
+}
+
+/* Stop the first user at the first step at which its descriptor is in @stage. */
+static struct frozen *freeze_in_stage(struct race *race, u32 stage)
+{
+	struct frozen *frozen = freeze_at(use, race->users, 1);
+
+	while (race->users->ctx->slot->op.stage != stage)
+		if (!frozen_advance(frozen, 1))
+			abort();
+	return frozen;
+}
+
+TEST(recovery_does_not_take_a_retired_nodes_epoch_for_the_dead_threads_flag)
+{
+	struct race race;
+
+	race_begin(&race, INNER_KEYS);
+	plan(race.users, REPLACE, 17);
+	frozen_abandon(freeze_in_stage(&race, STAGE_POSTED));
+	race.h->heap.header->epoch = race.users->ctx->slot->op.id;
+	call_now(&race, DELETE, 16);
+	test_heap_bury(race.h, race.users->ctx);
+	test_heap_settle(race.h);
+	race_end(_metadata, &race, sizeof(struct karena_tree_node));
+}
+
+/* Else each could fail for the other's flag, again and again. */
+TEST(a_pop_does_not_fail_for_a_change_that_has_only_flagged)
+{
+	struct frozen *frozen;
+	struct race race;
+
+	race_begin(&race, 1 | 2 | 4);
+	plan(race.users, POP_MIN, 0);
+	frozen = freeze_in_stage(&race, STAGE_FLAGGED);
+	call_now(&race, POP_MAX, 0);
+	ASSERT_EQ(0, structure_sum(race.tree, COUNT_TREE_RETRIES));
+	frozen_resume(frozen);
+	race_end(_metadata, &race, 0);
 }
 
 /* Two calls, each stopped at each step; the second resumes first, then @between looks. */
