@@ -39,7 +39,7 @@ struct interval {
 struct reservations {
 	u64 origin;
 	u32 count;
-	struct interval held[MAX_INTERVALS];
+	struct interval held[MAX_INTERVALS + 1]; /* by their lower ends */
 };
 
 static u64 without_tags(u64 word)
@@ -79,21 +79,30 @@ static u64 gap(struct interval a, struct interval b)
 	return lower > upper ? (u64)lower - upper : 0;
 }
 
-/* Widening an interval is always safe, so a full set widens its nearest. */
+/*
+ * Widening is always safe, so a full set joins its closest two. Those are not a
+ * stopped reader's and a running one's for long, which would hold all in between.
+ */
 static void reserve(struct reservations *set, struct interval add)
 {
-	struct interval *nearest = set->held;
+	struct interval *held = set->held;
+	u32 i, closest = 0;
 
-	for (u32 i = 1; i < set->count; i++)
-		if (gap(set->held[i], add) < gap(*nearest, add))
-			nearest = &set->held[i];
-
-	if (!set->count || (set->count < MAX_INTERVALS && gap(*nearest, add))) {
-		set->held[set->count++] = add;
+	for (i = set->count++; i && held[i - 1].lower > add.lower; i--)
+		held[i] = held[i - 1];
+	held[i] = add;
+	if (set->count == 1)
 		return;
-	}
-	nearest->lower = min_t(s64, nearest->lower, add.lower);
-	nearest->upper = max_t(s64, nearest->upper, add.upper);
+
+	for (i = 1; i + 1 < set->count; i++)
+		if (gap(held[i], held[i + 1]) < gap(held[closest], held[closest + 1]))
+			closest = i;
+	if (set->count <= MAX_INTERVALS && gap(held[closest], held[closest + 1]))
+		return;
+	held[closest].upper = max_t(s64, held[closest].upper, held[closest + 1].upper);
+	set->count--;
+	for (i = closest + 1; i < set->count; i++)
+		held[i] = held[i + 1];
 }
 
 static void scan(const struct heap *heap, struct reservations *set)
@@ -247,9 +256,12 @@ u32 epoch_poll(struct heap_ctx *ctx)
 
 void epoch_poll_due(struct heap_ctx *ctx)
 {
-	/* A budget of one cannot match the two blocks that a delete retires. */
-	if (epoch_poll(ctx) == 1 && READ_ONCE(ctx->slot->retired_count) >= ctx->next_poll)
-		epoch_poll(ctx);
+	u32 budget = ctx->heap->geometry.poll_budget, freed = 0;
+
+	/* However small the budget, gain on the two blocks that a delete retires. */
+	while (epoch_poll(ctx) == budget && (freed += budget) < 4 &&
+	       READ_ONCE(ctx->slot->retired_count) >= ctx->next_poll)
+		;
 }
 
 /* No honest list is longer. */
@@ -313,5 +325,6 @@ u64 epoch_stalled(const struct heap *heap, u32 reader)
 	u64 lower = READ_ONCE(heap->readers[reader].lower);
 	s64 epochs = (s64)(now - without_tags(lower)) / (s64)EPOCH_STEP;
 
-	return lower & KARENA_READER_INSIDE && epochs >= heap->geometry.stall_threshold ? epochs : 0;
+	return lower & KARENA_READER_INSIDE && epochs >= heap->geometry.stall_threshold ? epochs :
+											  0;
 }

@@ -28,6 +28,8 @@ extern void bpf_karena_epoch_exit(struct bpf_karena_guard *guard) __ksym;
  * bpf_karena_epoch_protect() - ask whether the links just read may be followed
  * @guard: of the section
  *
+ * Also call it before you publish a block of your own that you will go on using.
+ *
  * Return: 0 if so. After -EAGAIN, start again from the root of your structure:
  * the blocks that you hold stay valid, but the links in them may not be.
  */

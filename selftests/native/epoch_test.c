@@ -294,6 +294,48 @@ TEST(reclamation_keeps_up_with_any_budget)
 	}
 }
 
+TEST(the_smallest_budget_keeps_up_with_deletes_behind_a_stopped_reader)
+{
+	struct test_heap *h =
+		test_heap_new((struct karena_heap_geometry){ .bytes = 4 << 20, .poll_budget = 1 });
+	struct structure *tree = test_structure(h, KARENA_KIND_TREE);
+
+	for (u64 key = 0; key < 20000; key++) {
+		if (key == 100)
+			epoch_enter(&h->ctx[1].reader);
+		ASSERT_EQ(0, tree_insert(tree, h->ctx, key, key));
+	}
+	for (u64 key = 0; key < 20000; key++)
+		ASSERT_EQ(0, tree_delete(tree, h->ctx, key, NULL));
+	ASSERT_LE(epoch_pending(&h->heap), 1000);
+	test_heap_free(h);
+}
+
+TEST(more_stopped_readers_than_intervals_still_hold_a_bounded_amount)
+{
+	struct test_heap *h =
+		test_heap_new((struct karena_heap_geometry){ .bytes = 4 << 20, .guards = 40 });
+	struct epoch_reader stopped[40], *running = &h->ctx[1].reader;
+	u64 cells[40];
+
+	for (u32 i = 0; i < 40; i++) {
+		cells[i] = cell_new(h->ctx, 0);
+		epoch_reader_init(&stopped[i], &h->heap, i * 7 % 40);
+		epoch_enter(&stopped[i]);
+		ASSERT_EQ(0, block_retire(h->ctx, cells[i]));
+		pass_epochs(h->ctx, 10);
+	}
+	for (u32 n = 0; n < 5000; n++) {
+		epoch_enter(running);
+		pass_epochs(h->ctx, 1);
+		epoch_exit(running);
+	}
+	ASSERT_LE(epoch_pending(&h->heap), 500);
+	for (u32 i = 0; i < 40; i++)
+		ASSERT_TRUE(is_alive(h->ctx, cells[i]));
+	test_heap_free(h);
+}
+
 static void retire_some(void *ctx)
 {
 	pass_epochs(ctx, 3);

@@ -57,6 +57,8 @@ KARENA_API void karena_epoch__exit(struct karena_guard *guard);
  * karena_epoch__protect() - ask whether the links just read may be followed
  * @guard: of the section
  *
+ * Also call it before you publish a block of your own that you will go on using.
+ *
  * Context: The thread that entered.
  * Return: 0 if so. After -EAGAIN, start again from the root of your structure:
  * the blocks that you hold stay valid, but the links in them may not be.
