@@ -33,7 +33,8 @@
  * holds, every loop ends and every access stays within the region.
  *
  * Tags have 32 bits. A publisher that stops for an exact multiple of 2^32 laps, just
- * before its CAS or its store of the hint, can break the order until a repair.
+ * before its CAS or its store of the hint, can break the order until a repair. A reader
+ * that is just so far behind counts each message as lost until its distance changes.
  */
 #include "channel.h"
 
@@ -130,16 +131,17 @@ int channel_commit_late(struct channel_writer *writer, u32 place)
 }
 
 void channel_reader_init(struct channel_reader *reader, const struct channel *channel,
-			 struct karena_subscriber_page *page, u64 seq, u64 granted)
+			 struct karena_subscriber_page *page,
+			 const struct karena_channel_subscribe *start)
 {
 	*reader = (struct channel_reader){
 		.channel = channel,
 		.page = page,
-		.next = seq,
-		.repairs = READ_ONCE(channel->header->repairs),
-		.granted = granted,
+		.next = start->seq,
+		.repairs = start->repairs,
+		.granted = start->granted,
 	};
-	WRITE_ONCE(page->next_seq, seq);
+	WRITE_ONCE(page->next_seq, start->seq);
 }
 
 static void reader_skip(struct channel_reader *reader, u64 count)
@@ -167,16 +169,19 @@ static noinline int reader_seek(struct channel_reader *reader)
 	const struct channel *channel = reader->channel;
 	/* Pairs with the release in channel_repair(). */
 	u64 repairs = smp_load_acquire(&channel->header->repairs);
-	u64 head, oldest;
+	u64 repair_seq = READ_ONCE(channel->header->repair_seq), head, oldest;
 
 	if (!channel_find_head(channel, &head))
 		return -EUCLEAN;
+	/* The head may be of a later repair. */
+	if (READ_ONCE(channel->header->repairs) != repairs)
+		return 0;
 	oldest = head - channel->geometry.config.capacity;
 	if (repairs != reader->repairs) {
 		reader->repairs = repairs;
 		/* Junk had led it astray, or the repair could not tell how far we had come. */
-		if (head - reader->next > CHANNEL_COUNT_MAX) {
-			reader->next = READ_ONCE(channel->header->repair_seq);
+		if (repair_seq - reader->next > CHANNEL_COUNT_MAX) {
+			reader->next = repair_seq;
 			WRITE_ONCE(reader->page->next_seq, reader->next);
 		}
 		/* The head may have leapt so far that the tags would not tell. */
@@ -198,11 +203,10 @@ static __always_inline int reader_next(struct channel_reader *reader, struct cha
 	u64 entry = smp_load_acquire(channel_entry(channel, reader->next));
 	s32 laps = channel_laps(channel, entry, reader->next);
 
-	if (unlikely(laps)) {
-		if (laps == -1 && likely(READ_ONCE(channel->header->repairs) == reader->repairs))
-			return -EAGAIN;
+	if (unlikely(READ_ONCE(channel->header->repairs) != reader->repairs))
 		return reader_seek(reader) ?: 1;
-	}
+	if (unlikely(laps))
+		return laps == -1 ? -EAGAIN : reader_seek(reader) ?: 1;
 	if (likely(channel_locate(channel, (u32)entry, at)))
 		return 0;
 	reader_skip(reader, 1);

@@ -114,8 +114,10 @@ int channel_append(const struct channel *channel, u32 place, u64 *seq);
 /* The same for a small message, with results as for channel_commit(). */
 int channel_commit_late(struct channel_writer *writer, u32 place);
 
+/* @start is as the module has filled it in. */
 void channel_reader_init(struct channel_reader *reader, const struct channel *channel,
-			 struct karena_subscriber_page *page, u64 seq, u64 granted);
+			 struct karena_subscriber_page *page,
+			 const struct karena_channel_subscribe *start);
 /* 0, -EAGAIN, -EUCLEAN, or -EMSGSIZE with the length in @message. */
 int channel_read(struct channel_reader *reader, void *buffer, size_t room,
 		 struct channel_message *message);

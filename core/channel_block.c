@@ -22,16 +22,27 @@ struct claim {
 	u64 owner;
 	u64 head;
 	u64 end; /* of the block that it took last */
+	const u32 *passed; /* blocks that it found viewed, and freed again */
+	u32 nr_passed;
+	u32 lost; /* searches */
 };
+
+static bool has_passed(const struct claim *claim, u32 number)
+{
+	for (u32 i = 0; i < claim->nr_passed; i++)
+		if (claim->passed[i] == number)
+			return true;
+	return false;
+}
 
 /* What a writer has kept from before a repair may have come from the junk. */
 static u64 sound_end(const struct channel *channel, u64 end)
 {
 	u64 first = channel->geometry.config.first_seq, head;
 
-	if (likely(!READ_ONCE(channel->header->repairs)))
+	/* A guessed head may be too low, and an end below a message would let it be torn. */
+	if (likely(!READ_ONCE(channel->header->repairs)) || !channel_find_head(channel, &head))
 		return end;
-	head = channel_head(channel);
 	return end - first <= head - first ? end : head;
 }
 
@@ -102,6 +113,8 @@ static int take_oldest(struct claim *claim)
 			continue;
 		end = READ_ONCE(block->end);
 		if (!seq_before(wanted, end) || READ_ONCE(block->floor) == end) {
+			if (has_passed(claim, tier->first_block + index))
+				continue;
 			if (take_block(claim, block, end))
 				goto taken;
 			if (oldest < 0)
@@ -162,21 +175,29 @@ static int find_unviewed(const struct channel *channel, const u32 *numbers, u32 
 	return -1;
 }
 
+static int take_another(struct claim *claim)
+{
+	int number;
+
+	do {
+		number = take_oldest(claim);
+	} while (number == -EAGAIN && ++claim->lost < SEARCH_RETRIES);
+	return number;
+}
+
 /*
- * A view holds block @first. Keep it while trying others: with one block more than
- * there are views, one pass over them finds a block, however subscribers change them.
+ * A subscriber moves its views to each block that we take, the latest being @first. Keep
+ * them all: with one block more than there are views, one pass over those finds a block.
  */
-static noinline int take_past_views(struct claim *claim, u32 first)
+static noinline int outnumber_views(struct claim *claim, u32 first)
 {
 	const struct channel *channel = claim->channel;
-	u32 taken[KARENA_CHANNEL_MAX_VIEWS + 1], count = 1, lost = 0;
+	u32 taken[KARENA_CHANNEL_MAX_VIEWS + 1], count = 1;
 	int number = -ENOMEM, found = -1;
 
 	taken[0] = first;
 	while (found < 0 && count <= channel->geometry.config.max_views) {
-		number = take_oldest(claim);
-		if (number == -EAGAIN && ++lost < SEARCH_RETRIES)
-			continue;
+		number = take_another(claim);
 		if (number < 0)
 			break;
 		taken[count++] = number;
@@ -197,6 +218,27 @@ static noinline int take_past_views(struct claim *claim, u32 first)
 	if (found >= 0)
 		return taken[found];
 	return number < 0 ? number : -ENOMEM;
+}
+
+/* A view holds block @taken. Own one block at a time, in case we are stopped. */
+static noinline int take_past_views(struct claim *claim, u32 taken)
+{
+	const struct channel *channel = claim->channel;
+	u32 passed[KARENA_CHANNEL_MAX_VIEWS];
+	int number = -EAGAIN;
+	bool viewed = true;
+
+	claim->passed = passed;
+	while (viewed && claim->nr_passed < channel->geometry.config.max_views) {
+		free_block(channel, &channel->blocks[taken], claim->owner, claim->end);
+		passed[claim->nr_passed++] = taken;
+		number = take_another(claim);
+		taken = number;
+		viewed = number >= 0 && find_unviewed(channel, &taken, 1) < 0;
+	}
+	claim->passed = NULL;
+	claim->nr_passed = 0;
+	return viewed ? outnumber_views(claim, taken) : number;
 }
 
 static void advance_anchor(const struct channel *channel, u64 head)

@@ -183,8 +183,9 @@ static bool are_successive(const struct channel *channel, u64 first, u64 second,
 /*
  * Stop all commits, by leaving no entry that is one lap behind. Returns the head, as
  * well as can be told: from the hint, the anchor and what is left of the ring.
+ * Sets @witnessed if an entry bears that out.
  */
-static u64 close_ring(const struct channel *channel, u64 known)
+static u64 close_ring(const struct channel *channel, u64 known, bool *witnessed)
 {
 	u64 closed, first = 0, last = 0, head = known, from, count = channel->mask + 1;
 	u64 hint = READ_ONCE(channel->control->hint);
@@ -209,7 +210,7 @@ static u64 close_ring(const struct channel *channel, u64 known)
 		/* One entry is witness enough if it is about where the head was thought to be. */
 		if (laps >= 0 && ((laps < NEAR_LAPS && channel_locate(channel, (u32)entry, &at)) ||
 				  (i && are_successive(channel, last, entry, seq))))
-			believe(&head, head, seq + ((u64)laps << channel->shift) + 1);
+			*witnessed |= believe(&head, head, seq + ((u64)laps << channel->shift) + 1);
 		last = entry;
 		env_yield();
 	}
@@ -267,26 +268,35 @@ static void reset_blocks(const struct channel *channel, const struct channel_tru
 	}
 }
 
+static void reopen(const struct channel *channel, u64 seq)
+{
+	u64 entry = channel_make_entry(channel, seq, CHANNEL_NOWHERE);
+
+	/* Pairs with the acquire in laps_at(), and with a publisher's CAS. */
+	smp_store_release(channel_entry(channel, seq), entry);
+}
+
 void channel_repair(const struct channel *channel, struct channel_truth *truth)
 {
 	struct karena_channel_header *header = channel->header;
-	u64 known = truth->past_head, head = close_ring(channel, known);
+	u64 known = truth->past_head, head;
+	bool witnessed = channel_find_head(channel, &head) && head == known;
 
-	if (head == known)
+	head = close_ring(channel, known, &witnessed);
+	if (head == known && !witnessed)
 		head = ask_subscribers(channel, known);
 	reset_control(channel, head);
 	reset_blocks(channel, truth, head);
 
 	/* Newest first, so that the head's entry opens the ring when all else is ready. */
-	for (u64 back = 1; back <= channel->mask + 1; back++) {
-		u64 entry = channel_make_entry(channel, head - back, CHANNEL_NOWHERE);
-
-		smp_store_release(channel_entry(channel, head - back), entry); /* to laps_at() */
+	for (u64 back = 1; back <= channel->mask; back++) {
+		reopen(channel, head - back);
 		env_yield();
 	}
-
 	truth->past_head = head;
 	WRITE_ONCE(header->repair_seq, head);
 	/* Pairs with the acquire in reader_seek(). */
 	smp_store_release(&header->repairs, READ_ONCE(header->repairs) + 1);
+	/* So whoever sees a new message sees that there has been a repair. */
+	reopen(channel, head - channel->mask - 1);
 }

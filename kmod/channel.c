@@ -31,6 +31,7 @@ static void channel_free(struct karena_object *object)
 	struct karena_channel *channel = container_of(object, struct karena_channel, object);
 
 	irq_work_sync(&channel->wake_work);
+	timer_shutdown_sync(&channel->backstop);
 	karena_region_free(&channel->region);
 	free_percpu(channel->cpus);
 	kfree(channel->subscribers);

@@ -7,6 +7,7 @@
 #include <linux/irq_work.h>
 #include <linux/mutex.h>
 #include <linux/spinlock.h>
+#include <linux/timer.h>
 #include <linux/wait.h>
 
 #include "compat.h"
@@ -52,6 +53,8 @@ struct karena_channel {
 	spinlock_t wake_lock;
 	struct list_head armed;
 	u64 wakeups;
+	int nr_publishers;
+	struct timer_list backstop;
 	struct irq_work wake_work;
 };
 
@@ -118,6 +121,8 @@ struct karena_role *karena_subscriber_open(void __user *arg);
 void karena_channel_wake_init(struct karena_channel *channel);
 /* Wake those whose messages have come. Not for NMIs or BPF programs: they queue wake_work. */
 void karena_channel_wake(struct karena_channel *channel);
+/* A process has come, or gone, perhaps between a commit and its call to wake. */
+void karena_channel_count_publishers(struct karena_channel *channel, int change);
 void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_channel *channel,
 			 const u64 *cursor, const struct karena_channel_subscribe *how);
 void karena_sleeper_destroy(struct karena_sleeper *sleeper);

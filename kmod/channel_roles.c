@@ -45,6 +45,7 @@ static int publisher_join(struct karena_publisher *publisher,
 	if (slot >= config->max_publishers)
 		return -EUSERS;
 	__set_bit(slot, channel->publishers);
+	karena_channel_count_publishers(channel, 1);
 	for (int cause = 0; cause < KARENA_DROP_SLOTS; cause++)
 		WRITE_ONCE(channel_slot(&channel->core, slot)->drops[cause], 0);
 	/* 0 stands for BPF programs. */
@@ -112,8 +113,7 @@ static void publisher_release(struct karena_role *role)
 		karena_channel_add_drops(channel, slot, channel->past_drops);
 		__clear_bit(slot, channel->publishers);
 	}
-	/* It may have died between a commit and its call to wake. */
-	karena_channel_wake(channel);
+	karena_channel_count_publishers(channel, -1);
 	karena_object_put(role->object);
 	kfree(publisher);
 }
@@ -166,6 +166,7 @@ static int subscriber_join(struct karena_subscriber *subscriber,
 	if (request->views && !request->granted)
 		return -ENOBUFS;
 	request->slot = slot;
+	request->repairs = core->header->repairs;
 
 	page = channel_page(core, slot);
 	WRITE_ONCE(page->next_seq, request->seq);
@@ -182,7 +183,7 @@ struct karena_role *karena_subscriber_open(void __user *arg)
 {
 	struct karena_subscriber *subscriber __free(kfree) = NULL;
 	struct karena_channel_subscribe request;
-	int err = karena_arg_in(&request, granted, arg);
+	int err = karena_arg_in(&request, repairs, arg);
 
 	if (err)
 		return ERR_PTR(err);

@@ -17,6 +17,9 @@
 
 #include "channel.h"
 
+/* A process can be stopped between its commit and its call to wake. */
+#define BACKSTOP_PERIOD msecs_to_jiffies(250)
+
 static void stop_timer(struct karena_sleeper *sleeper)
 {
 	/* If its function is already running, that finds the flag clear. */
@@ -31,7 +34,8 @@ static void fire(struct karena_sleeper *sleeper, u64 head)
 	list_del_init(&sleeper->armed);
 	sleeper->due = head;
 	sleeper->channel->wakeups++;
-	wake_up_interruptible_poll(&sleeper->queue, EPOLLIN | EPOLLRDNORM);
+	/* With no key, or io_uring would not poll again, and so not arm again. */
+	wake_up_interruptible(&sleeper->queue);
 }
 
 /* The message that @sleeper wanted to hear of has come. Returns true if it stays armed. */
@@ -77,6 +81,8 @@ static void catch_up(struct karena_channel *channel)
 			break;
 		sweep(channel, head);
 	}
+	if (header->waiting && channel->nr_publishers)
+		timer_reduce(&channel->backstop, jiffies + BACKSTOP_PERIOD);
 }
 
 static void update(struct karena_channel *channel)
@@ -96,11 +102,24 @@ static void wake_work(struct irq_work *work)
 	karena_channel_wake(container_of(work, struct karena_channel, wake_work));
 }
 
+static void backstop(struct timer_list *timer)
+{
+	karena_channel_wake(container_of(timer, struct karena_channel, backstop));
+}
+
+void karena_channel_count_publishers(struct karena_channel *channel, int change)
+{
+	guard(spinlock_irq)(&channel->wake_lock);
+	channel->nr_publishers += change;
+	update(channel);
+}
+
 void karena_channel_wake_init(struct karena_channel *channel)
 {
 	spin_lock_init(&channel->wake_lock);
 	INIT_LIST_HEAD(&channel->armed);
 	init_irq_work(&channel->wake_work, wake_work);
+	timer_setup(&channel->backstop, backstop, 0);
 }
 
 static enum hrtimer_restart delay_is_over(struct hrtimer *timer)

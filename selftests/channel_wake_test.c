@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Sleeping on a channel. */
 #include <kselftest_harness.h>
+#include <fcntl.h>
+#include <linux/io_uring.h>
 #include <sys/epoll.h>
 #include <sys/resource.h>
+#include <sys/syscall.h>
 #include <sys/timerfd.h>
 
 #include "lib/channel_user.h"
@@ -114,6 +117,69 @@ TEST(a_batch_wakes_when_it_is_full_and_a_lone_message_still_arrives)
 	}
 	ASSERT_EQ(1, epoll_wait(epolls[0], &event, 1, 0));
 	ASSERT_FAILS(EINVAL, "max_delay_us", SUBSCRIBER(channel, .batch = 10));
+}
+
+TEST(a_sleeper_is_woken_though_the_publisher_never_makes_its_call)
+{
+	struct karena_channel *channel = CHANNEL();
+	struct karena_subscriber *subscriber = SUBSCRIBER(channel);
+	struct karena_publisher *publisher;
+	int epoll = epoll_create1(0);
+	struct epoll_event event;
+	struct tally tally = {};
+
+	watch(epoll, karena_subscriber__fd(subscriber), EPOLLET);
+	/* Its mapping keeps the file open. */
+	publisher = karena_publisher__new(channel, NULL);
+	ASSERT_GE(dup2(open("/dev/null", O_RDONLY), karena_publisher__fd(publisher)), 0);
+	for (__u64 n = 0; n < 2; n++) {
+		ASSERT_EQ(0, epoll_wait(epoll, &event, 1, 300));
+		ASSERT_EQ(0, send_payload(publisher, 0, n, 64));
+		ASSERT_EQ(1, epoll_wait(epoll, &event, 1, 30000));
+		ASSERT_EQ(0, take_payload(subscriber, false, 0, &tally));
+	}
+}
+
+/* Begin a multishot poll of @fd. Returns where io_uring counts its completions. */
+static const __u32 *poll_by_io_uring(int fd)
+{
+	struct io_uring_params params = { .flags = IORING_SETUP_NO_SQARRAY };
+	int ring = syscall(SYS_io_uring_setup, 16, &params);
+	void *rings = mmap(NULL, getpagesize(), PROT_READ | PROT_WRITE, MAP_SHARED, ring, 0);
+	struct io_uring_sqe *sqe = mmap(NULL, sizeof(*sqe), PROT_READ | PROT_WRITE, MAP_SHARED,
+					ring, IORING_OFF_SQES);
+
+	must(rings != MAP_FAILED && sqe != MAP_FAILED);
+	*sqe = (struct io_uring_sqe){ IORING_OP_POLL_ADD, .fd = fd, .len = IORING_POLL_ADD_MULTI,
+				      .poll32_events = EPOLLIN };
+	*(__u32 *)(rings + params.sq_off.tail) = 1;
+	must(syscall(SYS_io_uring_enter, ring, 1, 0, 0, NULL, 0) == 1);
+	return rings + params.cq_off.tail;
+}
+
+TEST(a_multishot_poll_hears_of_each_message_and_each_item)
+{
+	struct karena_channel *channel = CHANNEL();
+	struct karena_subscriber *subscriber = SUBSCRIBER(channel);
+	struct karena_publisher *publisher = karena_publisher__new(channel, NULL);
+	const __u32 *messages = poll_by_io_uring(karena_subscriber__fd(subscriber)), *items;
+	struct karena_consumer *consumer;
+	struct tally tally = {};
+	struct karena_pair pair;
+	struct heap_rig rig;
+
+	heap_rig_open(&rig, 1 << 20, false, NULL);
+	consumer = karena_consumer__open(rig.queue);
+	items = poll_by_io_uring(karena_consumer__fd(consumer));
+	for (__u64 n = 0; n < 3; n++) {
+		__u32 messages_before = *messages, items_before = *items;
+
+		ASSERT_EQ(0, send_payload(publisher, 0, n, 64));
+		ASSERT_EQ(0, karena_queue__push(rig.queue, n, 0));
+		ASSERT_TRUE(eventually(*messages > messages_before && *items > items_before));
+		ASSERT_EQ(0, take_payload(subscriber, false, 0, &tally));
+		ASSERT_EQ(0, karena_consumer__pop(consumer, &pair));
+	}
 }
 
 TEST_HARNESS_MAIN

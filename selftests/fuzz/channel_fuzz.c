@@ -84,8 +84,10 @@ int LLVMFuzzerTestOneInput(const u8 *bytes, size_t size)
 	u.truth = (struct channel_truth){ &u.publishers, config.first_seq };
 	channel_writer_init(&u.writers[0], &u.channel, 0, 1, 0);
 	channel_writer_init_cpu(&u.writers[1], &u.channel, 0);
-	channel_reader_init(&u.reader, &u.channel, channel_page(&u.channel, 0), config.first_seq,
-			    channel_grant(&u.channel, 0, 2));
+	channel_reader_init(&u.reader, &u.channel, channel_page(&u.channel, 0),
+			    &(struct karena_channel_subscribe){
+				    .seq = config.first_seq,
+				    .granted = channel_grant(&u.channel, 0, 2) });
 
 	while (input.left) {
 		u32 choice = take(&input, 1);

@@ -287,6 +287,23 @@ TEST_F(pair, subscriber_that_chases_a_claim_with_its_views_stops_nothing)
 	ASSERT_EQ(0, self->receiver.tally.lost);
 }
 
+TEST_F(pair, publisher_stopped_among_viewed_blocks_holds_one_at_most)
+{
+	const struct channel *channel = &self->rig->channel;
+	const struct karena_channel_tier *tier = &channel->geometry.tiers[1];
+	struct karena_channel_stats stats;
+	struct frozen *claimer;
+
+	ASSERT_EQ(7, channel_grant(channel, 1, 3));
+	for (u32 view = 0; view < 3; view++)
+		channel_page(channel, 1)->views[view] = tier->first_block + view + 1;
+	for (claimer = freeze_at(send_large, &self->sender, 1); frozen_advance(claimer, 1);) {
+		channel_census(channel, &self->rig->truth, &stats);
+		ASSERT_GE(1, stats.blocks_publishers);
+	}
+	ASSERT_EQ(0, receiver_copy(&self->receiver));
+}
+
 TEST_F(pair, short_lived_publishers_share_blocks)
 {
 	for (int i = 0; i < 64; i++) {
@@ -366,6 +383,54 @@ TEST_F(pair, repair_keeps_the_numbering_while_any_witness_is_left)
 		channel_repair(channel, &self->rig->truth);
 		ASSERT_EQ(before, rig_published(self->rig));
 	}
+}
+
+TEST_F(pair, subscriber_has_no_say_in_a_repair_of_an_idle_channel)
+{
+	const struct channel *channel = &self->rig->channel;
+
+	for (int round = 0; round < 3; round++) {
+		sender_burst(&self->sender, 64, round % 2 ? 0 : 5);
+		ASSERT_TRUE(rig_is_healthy(self->rig));
+		channel_page(channel, 1)->received = 1;
+		channel_page(channel, 1)->next_seq = channel_head(channel) + (1ULL << 40);
+		*(round < 2 ? &channel->control->tiers[0].hand :
+			      channel_entry(channel, channel_head(channel))) = U32_MAX;
+		channel_repair(channel, &self->rig->truth);
+		ASSERT_EQ(self->sender.sent, rig_published(self->rig));
+	}
+}
+
+TEST_F(pair, reader_that_is_past_a_repairs_head_misses_no_later_message)
+{
+	const struct channel *channel = &self->rig->channel;
+
+	sender_burst(&self->sender, 64, 5);
+	receiver_drain(&self->receiver);
+	/* The last commit leaves no trace. */
+	channel->control->hint--;
+	memset(channel->ring, 0xa5, (channel->mask + 1) * 8);
+	channel_repair(channel, &self->rig->truth);
+	ASSERT_EQ(4, rig_published(self->rig));
+
+	sender_burst(&self->sender, 64, 2);
+	self->receiver.tally.next_seq--;
+	ASSERT_EQ(0, receiver_copy(&self->receiver));
+	ASSERT_EQ(5, payload_number(self->receiver.buffer));
+}
+
+TEST_F(pair, freed_block_keeps_its_end_while_the_ring_is_closed)
+{
+	const struct channel *channel = &self->rig->channel;
+	u64 head;
+
+	channel_repair(channel, &self->rig->truth);
+	sender_burst(&self->sender, 64, 5);
+	head = channel->control->hint--;
+	memset(channel->ring, 0xa5, (channel->mask + 1) * 8);
+	channel_writer_park(&self->sender.writer);
+	ASSERT_EQ(head, self->sender.writer.block->end);
+	channel_repair(channel, &self->rig->truth);
 }
 
 TEST_F(pair, diagnosis_names_each_kind_of_damage)

@@ -67,8 +67,7 @@ static int join(struct karena_subscriber *subscriber, int channel_fd)
 		return err;
 	channel_attach(&place->core, geometry, place->readable,
 		       (u8 *)place->readable + geometry->shared_offset);
-	channel_reader_init(&subscriber->reader, &place->core, place->writable, arg->seq,
-			    arg->granted);
+	channel_reader_init(&subscriber->reader, &place->core, place->writable, arg);
 	return 0;
 }
 

@@ -297,6 +297,7 @@ struct karena_channel_publish {
  * @slot: out: index of its page
  * @reserved: zero
  * @granted: out: a bit for each element of its page's views[] that counts
+ * @repairs: out: the header's, when @seq was chosen
  */
 struct karena_channel_subscribe {
 	__u32 size;
@@ -310,6 +311,7 @@ struct karena_channel_subscribe {
 	__u32 slot;
 	__u32 reserved;
 	__u64 granted;
+	__u64 repairs;
 };
 
 /**

@@ -91,15 +91,19 @@ void sender_burst(struct sender *sender, u32 len, u64 count)
 void receiver_join(struct receiver *receiver, struct rig *rig, u32 slot, u32 views)
 {
 	const struct channel *channel = &rig->channel;
-	u64 granted = channel_grant(channel, slot, views), head = channel_head(channel);
+	const struct karena_channel_subscribe start = {
+		.seq = channel_head(channel),
+		.granted = channel_grant(channel, slot, views),
+		.repairs = channel->header->repairs,
+	};
 
-	MUST(__builtin_popcountll(granted) == (int)views);
+	MUST(__builtin_popcountll(start.granted) == (int)views);
 	*receiver = (struct receiver){
-		.tally.next_seq = head,
+		.tally.next_seq = start.seq,
 		.buffer = malloc(channel->geometry.config.max_size),
 		.slot = slot,
 	};
-	channel_reader_init(&receiver->reader, channel, channel_page(channel, slot), head, granted);
+	channel_reader_init(&receiver->reader, channel, channel_page(channel, slot), &start);
 }
 
 void receiver_leave(struct receiver *receiver)
