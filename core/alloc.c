@@ -15,12 +15,7 @@
  *
  * Progress: the caches are wait-free, the stacks lock-free.
  */
-#include "alloc.h"
-
-static u32 chunk_number(const struct heap_map *map, u32 ref)
-{
-	return (ref - map->first) / CHUNK_WORDS + 1;
-}
+#include "alloc_pool.h"
 
 static u32 chunk_ref(const struct heap_map *map, u32 number)
 {
@@ -30,24 +25,6 @@ static u32 chunk_ref(const struct heap_map *map, u32 number)
 static struct karena_chunk *chunk_of(const struct heap *heap, u32 ref)
 {
 	return &heap->chunks[chunk_number(&heap->map, ref) - 1];
-}
-
-static bool pool_replace(struct karena_pool *pool, u64 *seen, u32 top)
-{
-	return try_cmpxchg(&pool->top, seen, halves((*seen >> 32) + 1, top));
-}
-
-/* Push a list that begins with @first and ends in @link. */
-static bool pool_push(struct karena_pool *pool, u32 first, u32 *link)
-{
-	u64 top = READ_ONCE(pool->top);
-
-	for (u32 tries = 0; tries < ENV_RETRIES; tries++) {
-		WRITE_ONCE(*link, (u32)top);
-		if (pool_replace(pool, &top, first))
-			return true;
-	}
-	return false;
 }
 
 /* Where a stack's element keeps the link to the one below; NULL for junk. */
@@ -308,78 +285,4 @@ bool free_any(struct heap_ctx *ctx, u32 ref)
 	chunks = READ_ONCE(chain->chunks);
 	env_poison(chain + 1, KARENA_CHUNK_SIZE - sizeof(*chain));
 	return free_chunks(ctx, (u32)chunks, ref, chunks >> 32);
-}
-
-/* A walk over every block of a stack that the caller has to itself. */
-struct stack_walk {
-	u32 next;
-	u32 next_batch;
-	u32 budget;
-};
-
-/* Reads both links before it returns a block, so the caller may reuse them. */
-static u32 stack_walk_next(const struct heap_map *map, struct stack_walk *walk)
-{
-	u32 ref = walk->next ?: walk->next_batch;
-	struct karena_free_block *block = heap_deref(map, ref);
-
-	if (!block || !walk->budget--)
-		return 0;
-	if (!walk->next)
-		walk->next_batch = READ_ONCE(block->next_batch);
-	walk->next = READ_ONCE(block->next);
-	if (!(walk->budget % 1024))
-		env_yield();
-	return ref;
-}
-
-static void trim_class(struct heap_ctx *ctx, u16 *free_blocks, u32 class, u32 top)
-{
-	const struct heap_map *map = &ctx->map;
-	u32 bytes = class_bytes(class), whole = KARENA_CHUNK_SIZE / bytes, ref;
-	const struct stack_walk start = { .next_batch = top, .budget = map->span / (bytes / 8) };
-	struct stack_walk walk = start;
-
-	memset(free_blocks, 0, ctx->heap->nr_chunks * sizeof(*free_blocks));
-	while ((ref = stack_walk_next(map, &walk)))
-		free_blocks[chunk_number(map, ref) - 1]++;
-
-	walk = start;
-	while ((ref = stack_walk_next(map, &walk))) {
-		if (free_blocks[chunk_number(map, ref) - 1] != whole) {
-			counter_add(&ctx->slot->taken, bytes);
-			free_block(ctx, ref, class);
-		}
-	}
-	alloc_flush(ctx);
-
-	/* Only now, when the walk no longer needs the links in them. */
-	for (u32 number = 1; number <= ctx->heap->nr_chunks; number++) {
-		if (free_blocks[number - 1] == whole)
-			free_chunks(ctx, number, chunk_ref(map, number), 0);
-		if (!(number % 1024))
-			env_yield();
-	}
-}
-
-/*
- * Each stack is taken whole and sorted in private. Meanwhile its class looks
- * empty, which is why the class that has just run out is spared.
- */
-void alloc_trim(struct heap_ctx *ctx, struct alloc_trimmer *trimmer, u64 spared_classes)
-{
-	for (u32 class = 0; class < KARENA_CLASSES; class ++) {
-		struct karena_pool *pool = &ctx->heap->header->batches[class];
-		u64 top = READ_ONCE(pool->top);
-
-		if (spared_classes & 1ULL << class || top == trimmer->tops[class])
-			continue;
-		for (u32 tries = 0; (u32)top && tries < ENV_RETRIES; tries++) {
-			if (pool_replace(pool, &top, 0)) {
-				trim_class(ctx, trimmer->free_blocks, class, top);
-				trimmer->tops[class] = READ_ONCE(pool->top);
-				break;
-			}
-		}
-	}
 }

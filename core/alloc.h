@@ -97,11 +97,11 @@ void alloc_recount(struct heap_ctx *ctx);
 
 /* What alloc_trim() keeps from call to call; zero at first. */
 struct alloc_trimmer {
-	u64 tops[KARENA_CLASSES];
+	u64 tops[KARENA_CLASSES]; /* of stacks that have nothing to give */
 	u16 free_blocks[]; /* one for each chunk */
 };
 
 /* Turn chunks whose blocks are all free into free chunks. May yield. */
-void alloc_trim(struct heap_ctx *ctx, struct alloc_trimmer *trimmer, u64 spared_classes);
+void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer, u64 spared_classes);
 
 #endif /* KARENA_CORE_ALLOC_H */

@@ -64,12 +64,15 @@ void env_step(void);
 #define env_yield() ((void)0)
 
 #define READ_ONCE(x) (env_step(), __atomic_load_n(&(x), __ATOMIC_RELAXED))
-/* The value first, so that a test can come between a load and the store that uses it. */
-#define env_store(p, v, order)                       \
-	({                                           \
-		__typeof__(*(p)) __value = (v);      \
-		env_step();                          \
-		__atomic_store_n(p, __value, order); \
+/*
+ * The value first, so that a test can come between a load and the store that uses it.
+ * Volatile, since recovery after a death counts on the order of a thread's stores.
+ */
+#define env_store(p, v, order)                                                         \
+	({                                                                             \
+		__typeof__(*(p)) __value = (v);                                        \
+		env_step();                                                            \
+		__atomic_store_n((volatile __typeof__(__value) *)(p), __value, order); \
 	})
 
 #define WRITE_ONCE(x, v) env_store(&(x), v, __ATOMIC_RELAXED)

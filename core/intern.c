@@ -115,6 +115,11 @@ static int make_entry(struct table *table, const struct content *content)
 			memcpy(bytes, content->pieces[i].bytes, content->pieces[i].len);
 		bytes += content->pieces[i].len;
 	}
+	/* The caller's bytes may be in a map; under another's hash, they would get a twin. */
+	if ((u32)env_hash(entry->bytes, content->len, table->store->seed) != content->hash) {
+		table_unalloc_entry(table, ref, content->len);
+		return -EAGAIN;
+	}
 	/* An id may reach a reader by any path; pairs with entry_bytes(). */
 	smp_store_release(&entry->check, entry_check(halves(table->generation, ref)));
 	return ref;
@@ -171,6 +176,8 @@ static int search(struct table *table, const struct content *content, bool add, 
 		WRITE_ONCE(entry->check, ~READ_ONCE(entry->check));
 		table_unalloc_entry(table, mine, content->len);
 	}
+	if (ret == 1)
+		env_fetch_add(&table->shared->items, 1);
 	if (ret >= 0)
 		*id = halves(table->generation, found);
 	return ret;
@@ -318,10 +325,9 @@ int intern_format(const struct structure *store)
 
 void intern_reset(const struct structure *store, struct heap_ctx *ctx)
 {
-	u64 stores = structure_sum(store, COUNT_ADDED), empty = empty_table(store);
+	u64 empty = empty_table(store);
 	u32 old = xchg(&store->root->intern.table, empty);
 
-	WRITE_ONCE(store->root->intern.stores_at_reset, stores);
 	structure_event(store, EVENT_INTERN_RESETS);
 	if (heap_holds(&ctx->map, old)) {
 		epoch_retire(ctx, old);
@@ -329,23 +335,19 @@ void intern_reset(const struct structure *store, struct heap_ctx *ctx)
 	}
 }
 
-u64 intern_count(const struct structure *store)
-{
-	u64 at_reset = READ_ONCE(store->root->intern.stores_at_reset);
-
-	return max_t(s64, structure_sum(store, COUNT_ADDED) - at_reset, 0);
-}
-
-ENV_RACY u64 intern_bytes(const struct structure *store)
+ENV_RACY struct intern_size intern_size(const struct structure *store)
 {
 	/* As in glance(). */
-	u64 word = smp_load_acquire(&store->root->intern.table), bytes;
-	struct karena_chain *chain = heap_deref(&store->heap->map, word);
+	u64 word = smp_load_acquire(&store->root->intern.table);
+	struct karena_intern_table *shared = heap_deref(&store->heap->map, word);
+	struct intern_size size = {};
 
-	bytes = chain ? chain_bytes(chain) : 0;
+	if (shared)
+		size = (struct intern_size){ READ_ONCE(shared->items),
+					     chain_bytes(&shared->chain) };
 	/* As in glance(). */
 	smp_rmb();
-	return READ_ONCE(store->root->intern.table) == word ? bytes : 0;
+	return READ_ONCE(store->root->intern.table) == word ? size : (struct intern_size){};
 }
 
 /* Check that a slot of the bucket for @prefix holds what a search for it finds. */

@@ -25,9 +25,15 @@ int intern_resolve(const struct structure *store, struct epoch_reader *reader, u
 int intern_read(const struct structure *store, struct heap_ctx *ctx, u64 id, void *buffer,
 		size_t size);
 
+/* Only for the module: a thread that died with the old table in its hands would strand it all. */
 void intern_reset(const struct structure *store, struct heap_ctx *ctx);
-u64 intern_count(const struct structure *store);
-u64 intern_bytes(const struct structure *store);
+
+struct intern_size {
+	u64 items;
+	u64 bytes;
+};
+
+struct intern_size intern_size(const struct structure *store);
 
 int intern_format(const struct structure *store);
 

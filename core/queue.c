@@ -89,9 +89,10 @@ static int repair(const struct structure *queue, u32 stub, u32 ref)
 }
 
 /* The stub has no successor: say why, or return 0 if it has one after all. */
-static noinline int explain_stop(const struct structure *queue, u32 stub)
+static noinline int explain_stop(const struct structure *queue, u64 tail)
 {
 	struct karena_queue_root *root = &queue->root->queue;
+	u32 stub = tail;
 	/* Before the head; pairs with the release in queue_note_death(). */
 	u32 deaths = smp_load_acquire(&root->deaths);
 	/* Pairs with the exchanges in queue_swap_head(). */
@@ -107,7 +108,7 @@ static noinline int explain_stop(const struct structure *queue, u32 stub)
 		if (err == -EINTR)
 			return -EBUSY;
 	}
-	WRITE_ONCE(root->deaths_seen, deaths);
+	WRITE_ONCE(root->stop_seen, halves(tail >> 32, deaths));
 	return err;
 }
 
@@ -231,6 +232,19 @@ static bool overtaken(const struct structure *queue, u64 at)
 	return (s32)((u32)(tail_of(queue) >> 32) - (u32)(at >> 32)) > 0;
 }
 
+static void walk_from_tail(const struct structure *queue, struct cursor *cursor)
+{
+	cursor->popped = READ_ONCE(queue->root->queue.popped);
+	cursor->at = tail_of(queue);
+}
+
+/* A walker can rest for longer than 32 bits of position tell. No queue is 2^30 long. */
+static bool left_behind(const struct structure *queue, const struct cursor *cursor)
+{
+	return overtaken(queue, cursor->at) ||
+	       READ_ONCE(queue->root->queue.popped) - cursor->popped > 1 << 30;
+}
+
 /* The item after the node at the cursor, which may be freed under us. */
 static ENV_RACY int read_next(const struct structure *queue, const struct cursor *cursor, u32 *next,
 			      void *buffer, size_t size)
@@ -244,7 +258,7 @@ static ENV_RACY int read_next(const struct structure *queue, const struct cursor
 	/* Pairs with the release in queue_link(). */
 	*next = smp_load_acquire(&node->next);
 	if (!*next)
-		return -ENOENT;
+		return READ_ONCE(queue->root->queue.head) == (u32)cursor->at ? -ENOENT : -EBUSY;
 	node = heap_deref(map, *next);
 	if (!node || READ_ONCE(node->prev) != (u32)cursor->at)
 		return -EUCLEAN;
@@ -261,8 +275,9 @@ int queue_walk_next(const struct structure *queue, struct cursor *cursor, void *
 	const struct heap_map *map = &queue->heap->map;
 
 	if (!cursor->started) {
-		cursor->at = tail_of(queue);
-		cursor->end = READ_ONCE(queue->root->queue.head);
+		/* Before the tail, whose node may come back as a later head. */
+		cursor->end = smp_load_acquire(&queue->root->queue.head);
+		walk_from_tail(queue, cursor);
 		cursor->started = true;
 		if (!heap_holds(map, cursor->end))
 			return -EUCLEAN;
@@ -279,8 +294,8 @@ int queue_walk_next(const struct structure *queue, struct cursor *cursor, void *
 		if ((u32)cursor->at == cursor->end || cursor->steps >= most_nodes(map))
 			return -ENOENT;
 		len = read_next(queue, cursor, &next, buffer, size);
-		if (overtaken(queue, cursor->at)) {
-			cursor->at = tail_of(queue);
+		if (left_behind(queue, cursor)) {
+			walk_from_tail(queue, cursor);
 			continue;
 		}
 		if (len >= 0) {
@@ -313,7 +328,7 @@ int queue_verify_step(const struct structure *queue, struct cursor *cursor)
 		int len = queue_walk_next(queue, cursor, NULL, 0);
 
 		if (len < 0)
-			return len == -ENOENT ? 0 : len;
+			return len == -ENOENT || len == -EBUSY ? 0 : len;
 	}
 	return 1;
 }
@@ -332,6 +347,7 @@ int queue_arm(const struct structure *queue)
 {
 	struct karena_queue_root *root = &queue->root->queue;
 	struct karena_queue_node *stub;
+	u32 deaths;
 	u64 tail;
 
 	WRITE_ONCE(root->waiting, 1);
@@ -343,7 +359,12 @@ int queue_arm(const struct structure *queue)
 	stub = heap_deref(&queue->heap->map, tail);
 	if (!stub || READ_ONCE(stub->next) || overtaken(queue, tail))
 		return 0;
-	return READ_ONCE(root->deaths) == READ_ONCE(root->deaths_seen) ? -EBUSY : 0;
+	/* A pop may mend this very break, unless it has tried since the last death. */
+	deaths = READ_ONCE(root->deaths);
+	if (deaths != READ_ONCE(root->deaths_settled) &&
+	    halves(tail >> 32, deaths) != READ_ONCE(root->stop_seen))
+		return 0;
+	return -EBUSY;
 }
 
 bool queue_recover(struct heap_ctx *heir, struct karena_slot *slot)

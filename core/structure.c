@@ -118,13 +118,13 @@ void structure_stats(const struct structure *s, struct karena_stats *stats)
 		stats->tree.depth = READ_ONCE(s->root->tree.depth);
 		break;
 	default:
-		stats->items = intern_count(s);
+		stats->items = intern_size(s).items;
 		stats->intern.stores = counted(s, COUNT_ADDED);
 		stats->intern.hits = counted(s, COUNT_INTERN_HITS);
 		stats->intern.bytes_saved = counted(s, COUNT_INTERN_SAVED);
 		stats->intern.growths = happened(s, EVENT_INTERN_GROWTHS);
 		stats->intern.resets = happened(s, EVENT_INTERN_RESETS);
-		stats->intern.bytes = intern_bytes(s);
+		stats->intern.bytes = intern_size(s).bytes;
 	}
 }
 

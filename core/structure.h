@@ -66,6 +66,7 @@ void structure_reset_stats(const struct structure *s);
 struct cursor {
 	u64 at;
 	u64 steps;
+	u64 popped; /* from a queue, when the walk was last at its tail */
 	u32 end;
 	bool started;
 };

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* /dev/karena: the common ioctls, and the passing of all else to a file's role. */
+#include <linux/anon_inodes.h>
 #include <linux/cleanup.h>
 #include <linux/miscdevice.h>
 #include <linux/module.h>
@@ -144,15 +145,35 @@ static __poll_t karena_poll(struct file *file, poll_table *wait)
 	return role && role->ops->poll ? role->ops->poll(role, file, wait) : EPOLLERR;
 }
 
-static int karena_open(struct inode *inode, struct file *file)
+static struct karena_file *file_new(struct karena_role *role)
 {
 	struct karena_file *kfile = kzalloc(sizeof(*kfile), GFP_KERNEL_ACCOUNT);
 
-	if (!kfile)
-		return -ENOMEM;
-	mutex_init(&kfile->open_lock);
-	file->private_data = kfile;
-	return nonseekable_open(inode, file);
+	if (kfile) {
+		mutex_init(&kfile->open_lock);
+		kfile->role = role;
+	}
+	return kfile;
+}
+
+int karena_role_install(struct karena_role *role)
+{
+	struct karena_file *kfile = file_new(role);
+	int fd = -ENOMEM;
+
+	if (kfile)
+		fd = anon_inode_getfd("[karena]", &karena_fops, kfile, O_RDWR | O_CLOEXEC);
+	if (fd < 0) {
+		role->ops->release(role);
+		kfree(kfile);
+	}
+	return fd;
+}
+
+static int karena_open(struct inode *inode, struct file *file)
+{
+	file->private_data = file_new(NULL);
+	return file->private_data ? nonseekable_open(inode, file) : -ENOMEM;
 }
 
 static int karena_release(struct inode *inode, struct file *file)

@@ -32,6 +32,9 @@ struct karena_role {
 struct karena_role *karena_heap_open(unsigned int cmd, void __user *arg);
 struct karena_role *karena_channel_open(unsigned int cmd, void __user *arg);
 
+/* An fd for a new file with @role, or an errno; then the role has been released. */
+int karena_role_install(struct karena_role *role);
+
 /* The role of @file; NULL if it has none or is not ours. */
 struct karena_role *karena_file_role(const struct file *file);
 

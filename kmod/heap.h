@@ -115,6 +115,8 @@ void karena_pins_release(struct karena_pins *pins);
 struct karena_role *karena_consumer_open(void __user *arg);
 void karena_queue_init(struct karena_structure *queue);
 void karena_queue_wake(struct karena_structure *queue);
+/* For a thread that is stopped between its push and its call to wake. */
+void karena_queues_wake_late(const struct karena_heap *heap);
 
 /* sweep.c */
 void karena_sweep_init(struct karena_heap *heap);

@@ -6,6 +6,7 @@
 #include <linux/slab.h>
 
 #include "core/epoch.h"
+#include "core/intern.h"
 #include "core/queue.h"
 #include "heap.h"
 
@@ -91,19 +92,57 @@ static int index_in(struct karena_heap_index *index, u32 known_flags, void __use
 	return !err && (index->flags & ~known_flags || index->heap_fd) ? -EINVAL : err;
 }
 
-static int ioctl_wake(struct karena_heap *heap, void __user *arg)
+static struct karena_structure *structure_in(struct karena_heap *heap, enum karena_kind kind,
+					     void __user *arg)
 {
-	struct karena_structure *queue;
+	struct karena_structure *structure;
 	struct karena_heap_index index;
 	int err = index_in(&index, 0, arg);
 
 	if (err)
-		return err;
-	queue = karena_structure_at(heap, index.index);
-	if (!queue || queue->core.kind != KARENA_KIND_QUEUE)
-		return -EINVAL;
+		return ERR_PTR(err);
+	structure = karena_structure_at(heap, index.index);
+	return structure && structure->core.kind == kind ? structure : ERR_PTR(-EINVAL);
+}
+
+static int ioctl_wake(struct karena_heap *heap, void __user *arg)
+{
+	struct karena_structure *queue = structure_in(heap, KARENA_KIND_QUEUE, arg);
+
+	if (IS_ERR(queue))
+		return PTR_ERR(queue);
 	karena_queue_wake(queue);
 	return 0;
+}
+
+static int ioctl_reset(struct karena_heap *heap, void __user *arg)
+{
+	struct karena_structure *store = structure_in(heap, KARENA_KIND_INTERN, arg);
+	int err = PTR_ERR_OR_ZERO(store) ?: mutex_lock_killable(&heap->lock);
+
+	if (err)
+		return err;
+	intern_reset(&store->core, &heap->janitor);
+	karena_sweep(heap, false);
+	mutex_unlock(&heap->lock);
+	return 0;
+}
+
+/* Not by way of the device, which a child that has given up its rights cannot open. */
+static int ioctl_join(struct karena_heap *heap, void __user *arg)
+{
+	struct karena_heap_index index;
+	int err = index_in(&index, 0, arg);
+	struct karena_role *role;
+
+	if (err || index.index)
+		return err ?: -EINVAL;
+	role = kzalloc(sizeof(*role), GFP_KERNEL_ACCOUNT);
+	if (!role)
+		return -ENOMEM;
+	karena_object_hold(&heap->object);
+	*role = (struct karena_role){ &user_ops, &heap->object };
+	return karena_role_install(role);
 }
 
 static int ioctl_structure_info(struct karena_heap *heap, void __user *arg)
@@ -179,6 +218,10 @@ static long user_ioctl(struct karena_role *role, unsigned int cmd, void __user *
 	switch (cmd) {
 	case KARENA_IOC_QUEUE_WAKE:
 		return ioctl_wake(heap, arg);
+	case KARENA_IOC_INTERN_RESET:
+		return ioctl_reset(heap, arg);
+	case KARENA_IOC_HEAP_JOIN:
+		return ioctl_join(heap, arg);
 	case KARENA_IOC_STRUCTURE_OPEN:
 		return ioctl_structure_open(heap, arg);
 	case KARENA_IOC_STRUCTURE_INFO:
@@ -250,24 +293,14 @@ static struct karena_heap *open_by_name(void __user *arg)
 	return ERR_PTR(err);
 }
 
-static struct karena_heap *open_by_fd(void __user *arg)
-{
-	struct karena_heap_index index;
-	int err = karena_arg_in(&index, heap_fd, arg);
-
-	if (err || index.flags || index.index)
-		return ERR_PTR(err ?: -EINVAL);
-	return karena_heap_of_fd(index.heap_fd);
-}
-
-static struct karena_role *user_open(unsigned int cmd, void __user *arg)
+static struct karena_role *user_open(void __user *arg)
 {
 	struct karena_role *role = kzalloc(sizeof(*role), GFP_KERNEL_ACCOUNT);
 	struct karena_heap *heap;
 
 	if (!role)
 		return ERR_PTR(-ENOMEM);
-	heap = cmd == KARENA_IOC_HEAP_OPEN ? open_by_name(arg) : open_by_fd(arg);
+	heap = open_by_name(arg);
 	if (IS_ERR(heap)) {
 		kfree(role);
 		return ERR_CAST(heap);
@@ -282,8 +315,7 @@ struct karena_role *karena_heap_open(unsigned int cmd, void __user *arg)
 	case KARENA_IOC_HEAP_STAGE:
 		return karena_stage_open();
 	case KARENA_IOC_HEAP_OPEN:
-	case KARENA_IOC_HEAP_JOIN:
-		return user_open(cmd, arg);
+		return user_open(arg);
 	case KARENA_IOC_QUEUE_CONSUME:
 		return karena_consumer_open(arg);
 	default:

@@ -15,7 +15,18 @@ struct consumer {
 void karena_queue_wake(struct karena_structure *queue)
 {
 	queue_disarm(&queue->core);
-	wake_up_interruptible_poll(&queue->readable, EPOLLIN | EPOLLRDNORM);
+	/* With no key, or io_uring would not poll again, and so not arm again. */
+	wake_up_interruptible(&queue->readable);
+}
+
+void karena_queues_wake_late(const struct karena_heap *heap)
+{
+	struct karena_structure *queue;
+
+	for (u32 i = 0; (queue = karena_structure_at(heap, i)); i++)
+		if (queue->core.kind == KARENA_KIND_QUEUE &&
+		    READ_ONCE(queue->core.root->queue.waiting) && queue_length(&queue->core))
+			karena_queue_wake(queue);
 }
 
 static void wake_work(struct irq_work *work)
@@ -44,10 +55,10 @@ static __poll_t consumer_poll(struct karena_role *role, struct file *file, poll_
 	poll_wait(file, &queue->readable, wait);
 	err = queue_arm(&queue->core);
 	/*
-	 * A push has no barrier between its link and its look at the flag, so the one
-	 * that is in progress may miss the flag while we miss the link.
+	 * A push has no barrier between its link and its look at the flag, so one that
+	 * is in progress, here or further on, may miss the flag while we miss the link.
 	 */
-	if (err == -EBUSY)
+	if (err != -EAGAIN)
 		timer_reduce(&queue->recheck, jiffies + RECHECK_PERIOD);
 	return err ? 0 : EPOLLIN | EPOLLRDNORM;
 }

@@ -88,17 +88,19 @@ void karena_sweep(struct karena_heap *heap, bool all)
 	epoch_drain(&heap->janitor);
 	alloc_flush(&heap->janitor);
 	if (visit.caches)
-		alloc_trim(&heap->janitor, heap->trimmer, all ? 0 : wanted);
+		alloc_trim(&heap->core, heap->trimmer, all ? 0 : wanted);
 }
 
 static void sweep_work(struct work_struct *work)
 {
 	struct karena_heap *heap = container_of(work, struct karena_heap, sweep.work);
 
+	/* First, so that a failure which this sweep misses hurries the next. */
+	WRITE_ONCE(heap->hurried, false);
 	scoped_guard(mutex, &heap->lock)
 		karena_sweep(heap, false);
+	karena_queues_wake_late(heap);
 	karena_sweep_start(heap);
-	WRITE_ONCE(heap->hurried, false);
 }
 
 static void hurry_work(struct irq_work *work)

@@ -2,6 +2,7 @@
 /* Heaps through the real module: set-up, rights, lifetime, and refusals. */
 #include <fcntl.h>
 #include <karena/heap_layout.h>
+#include <pthread.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -160,6 +161,45 @@ TEST(a_persistent_heap_outlives_its_loader_and_another_does_not)
 		ASSERT_EQ(7, karena_queue__length(karena_queue__open(heap, "queue", NULL)));
 		ASSERT_EQ(0, karena_tree__lookup(karena_tree__open(heap, "tree", NULL), 8, NULL));
 	}
+}
+
+TEST(a_child_that_cannot_open_the_device_still_gives_back_its_slot_when_killed)
+{
+	KARENA_OPTS(karena_heap_opts, opts, .max_threads = 2);
+	struct heap_rig rig;
+
+	heap_rig_open(&rig, 1 << 20, false, &opts);
+	for (int i = 0; i < 5; i++) {
+		pid_t child = child_fork();
+
+		if (!child) {
+			must(!chroot("/proc/self/fdinfo"));
+			become_user(NOBODY);
+			must(!karena_heap__open(rig.name));
+			must(!karena_tree__insert(rig.tree, i, 0));
+			raise(SIGKILL);
+		}
+		ASSERT_EQ(128 + SIGKILL, child_wait(child));
+	}
+}
+
+static void *close_while_cancelled(void *heap)
+{
+	must(!karena_epoch__register(heap) && !pthread_cancel(pthread_self()));
+	karena_heap__close(heap);
+	return NULL;
+}
+
+TEST(a_cancelled_thread_leaves_the_library_usable)
+{
+	struct heap_rig rig;
+	pthread_t thread;
+
+	heap_rig_open(&rig, 1 << 20, false, NULL);
+	ASSERT_EQ(0, pthread_create(&thread, NULL, close_while_cancelled,
+				    karena_heap__open(rig.name)));
+	ASSERT_EQ(0, pthread_join(thread, NULL));
+	ASSERT_NE(NULL, karena_heap__open(rig.name));
 }
 
 static void take_slot(void *rig, unsigned int index)

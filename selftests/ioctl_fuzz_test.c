@@ -47,6 +47,7 @@ static const unsigned int commands[] = {
 	KARENA_IOC_HEAP_TRIM,
 	KARENA_IOC_HEAP_STALL,
 	KARENA_IOC_QUEUE_WAKE,
+	KARENA_IOC_INTERN_RESET,
 	KARENA_IOC_CHANNEL_OPEN,
 	KARENA_IOC_CHANNEL_PUBLISH,
 	KARENA_IOC_CHANNEL_SUBSCRIBE,
@@ -77,8 +78,10 @@ static void make_sound(union argument *arg, unsigned int cmd, __u64 *seed)
 		strcpy(arg->heap.attr.name, rig.name);
 		break;
 	case KARENA_IOC_QUEUE_CONSUME:
-	case KARENA_IOC_HEAP_JOIN:
 		arg->index.heap_fd = any_file(seed);
+		break;
+	case KARENA_IOC_INTERN_RESET:
+		arg->index.index = next_random(seed) % 4;
 		break;
 	case KARENA_IOC_THREAD_REMOVE:
 	case KARENA_IOC_HEAP_TRIM:
@@ -113,6 +116,7 @@ static void random_ioctl(struct fuzz *fuzz, __u64 *seed)
 	static const __u32 junk[] = { 0, 1, 2, 3, 8, 64, 255, 4096, 0x80000000, -1 };
 	unsigned int cmd = commands[next_random(seed) % ARRAY_SIZE(commands)];
 	union argument arg = { { sizeof(arg) } };
+	int ret;
 
 	make_sound(&arg, cmd, seed);
 	while (next_random(seed) % 3 == 0)
@@ -121,7 +125,10 @@ static void random_ioctl(struct fuzz *fuzz, __u64 *seed)
 	/* Not for ever. */
 	if (cmd == KARENA_IOC_CHANNEL_WAIT)
 		arg.words[3] = 0;
-	if (!ioctl(any_file(seed), cmd, next_random(seed) % 64 ? &arg : NULL))
+	ret = ioctl(any_file(seed), cmd, next_random(seed) % 64 ? &arg : NULL);
+	if (ret >= 0 && cmd == KARENA_IOC_HEAP_JOIN)
+		must(dup2(ret, any_file(seed)) >= 0 && !close(ret));
+	if (ret >= 0)
 		__atomic_fetch_add(&fuzz->successes[_IOC_NR(cmd)], 1, __ATOMIC_RELAXED);
 }
 

@@ -245,6 +245,34 @@ TEST(a_producer_killed_between_its_steps_loses_nobody_elses_items)
 	ASSERT_EQ(1, stats_of(karena_queue__structure(rig.queue)).queue.repairs);
 }
 
+TEST(the_consumer_is_woken_though_the_producer_stops_before_its_call)
+{
+	struct epoll_event event = { .events = EPOLLIN };
+	struct karena_consumer *consumer;
+	int epoll = epoll_create1(0);
+	struct karena_pair pair;
+	struct heap_rig rig;
+	pid_t producer;
+
+	heap_rig_open(&rig, 1 << 20, false, NULL);
+	consumer = karena_consumer__open(rig.queue);
+	producer = child_fork();
+	if (!producer) {
+		must(!karena_queue__push(rig.queue, 0, 0) && !ptrace(PTRACE_TRACEME));
+		raise(SIGSTOP);
+		_exit(karena_queue__push(rig.queue, 1, 0));
+	}
+	child_wait_stopped(producer);
+	ASSERT_EQ(0, karena_consumer__pop(consumer, &pair));
+	ASSERT_EQ(0, epoll_ctl(epoll, EPOLL_CTL_ADD, karena_consumer__fd(consumer), &event));
+	while (karena_consumer__peek(consumer, &pair, sizeof(pair)) < 0) {
+		ASSERT_EQ(0, ptrace(PTRACE_SINGLESTEP, producer, 0, 0));
+		child_wait_stopped(producer);
+	}
+	ASSERT_EQ(1, epoll_wait(epoll, &event, 1, 20000));
+	child_kill(producer);
+}
+
 #define ITEMS 50000
 
 /* Thread 0 consumes; the others push, from BPF and from the library by turns. */

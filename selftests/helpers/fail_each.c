@@ -29,7 +29,8 @@ static void spare_kmemleak(void)
 
 	must(!glob("/sys/kernel/slab/*/failslab", 0, NULL, &caches));
 	for (size_t i = 0; i < caches.gl_pathc; i++)
-		write_setting(caches.gl_pathv[i], strstr(caches.gl_pathv[i], "kmemleak") ? "0" : "1");
+		write_setting(caches.gl_pathv[i],
+			      strstr(caches.gl_pathv[i], "kmemleak") ? "0" : "1");
 	globfree(&caches);
 	write_setting(SLAB "cache-filter", "Y");
 }

@@ -76,6 +76,35 @@ TEST(trimming_keeps_a_chunk_with_a_live_block)
 	test_heap_free(h);
 }
 
+static void trim_once(void *h)
+{
+	test_heap_trim(h);
+}
+
+TEST(what_is_freed_during_a_trim_is_found_by_the_next)
+{
+	u32 class = alloc_class(1024), refs[12 * 16], step = 0;
+	struct frozen *frozen;
+
+	do {
+		struct test_heap *h = test_heap_eager();
+		int count = exhaust(h->ctx, class, refs);
+
+		for (int i = 0; i < count; i += 2)
+			free_block(h->ctx, refs[i], class);
+		alloc_flush(h->ctx);
+		frozen = freeze_at(trim_once, h, ++step);
+		for (int i = 1; i < count; i += 2)
+			free_block(h->ctx, refs[i], class);
+		alloc_flush(h->ctx);
+		if (frozen)
+			frozen_resume(frozen);
+		test_heap_trim(h);
+		ASSERT_EQ(12, exhaust(h->ctx, alloc_class(KARENA_CHUNK_SIZE), NULL));
+		test_heap_free(h);
+	} while (frozen);
+}
+
 TEST(a_second_free_and_a_stray_address_are_refused)
 {
 	struct test_heap *h = test_heap_eager();

@@ -187,7 +187,7 @@ TEST_F(intern, a_full_store_still_finds_and_a_reset_makes_room)
 	while (add_path(self->store, self->ctx, count, count ? &id : &first) == 1)
 		count++;
 	ASSERT_EQ(-ENOMEM, add_path(self->store, self->ctx, count, &id));
-	ASSERT_EQ(self->store->max_bytes, intern_bytes(self->store));
+	ASSERT_EQ(self->store->max_bytes, intern_size(self->store).bytes);
 	for (u32 n = 0; n < count; n++)
 		ASSERT_EQ(0, add_path(self->store, self->ctx, n, &id));
 	while (intern_walk_step(self->store, self->ctx, &cursor, count_item, &seen) > 0)
@@ -200,7 +200,7 @@ TEST_F(intern, a_full_store_still_finds_and_a_reset_makes_room)
 	intern_reset(self->store, self->ctx);
 	ASSERT_EQ(1, add_path(self->store, self->ctx, 1, &id));
 	ASSERT_EQ(0, gives_path(self->store, self->ctx, first, 0));
-	ASSERT_EQ(1, intern_count(self->store));
+	ASSERT_EQ(1, intern_size(self->store).items);
 }
 
 TEST_F(intern, a_stalled_reader_keeps_its_bytes_and_no_later_table)
@@ -220,7 +220,7 @@ TEST_F(intern, a_stalled_reader_keeps_its_bytes_and_no_later_table)
 	ASSERT_LE(epoch_pending(&self->h->heap), 1 + EPOCH_SLACK);
 	ASSERT_EQ(-ENOENT, intern_resolve(self->store, reader, id, &bytes));
 	epoch_exit(reader);
-	ASSERT_EQ(intern_bytes(self->store), test_heap_settle(self->h));
+	ASSERT_EQ(intern_size(self->store).bytes, test_heap_settle(self->h));
 }
 
 TEST_F(intern, verify_finds_a_changed_byte)
@@ -388,6 +388,58 @@ TEST_F(intern, a_hit_that_sleeps_through_a_reset_gives_no_id_of_its_own_making)
 			frozen_resume(frozen);
 		ASSERT_EQ(0, glance.ret);
 		ASSERT_TRUE(glance.id == old || glance.id == new);
+	} while (frozen);
+}
+
+static char changing;
+
+static void add_changing(void *arg)
+{
+	struct glance *glance = arg;
+
+	glance->ret = intern_add(glance->self->store, &glance->self->h->ctx[1], &changing, 1,
+				 &glance->id);
+}
+
+TEST_F(intern, bytes_that_change_during_the_call_get_no_twin)
+{
+	struct glance glance = { self };
+	u64 step = 0, refused = 0, id;
+	struct frozen *frozen;
+
+	do {
+		intern_reset(self->store, self->ctx);
+		changing = 'a';
+		frozen = freeze_at(add_changing, &glance, ++step);
+		changing = 'b';
+		if (frozen)
+			frozen_resume(frozen);
+		refused += glance.ret == -EAGAIN;
+		ASSERT_EQ(1, intern_add(self->store, self->ctx, "b", 1, &id));
+		ASSERT_EQ(0, test_verify(self->h, self->store));
+	} while (frozen);
+	ASSERT_GT(refused, 0);
+}
+
+static void reset_store(void *arg)
+{
+	FIXTURE_DATA(intern) *self = arg;
+
+	intern_reset(self->store, &self->h->ctx[1]);
+}
+
+TEST_F(intern, the_count_is_right_after_a_reset_under_traffic)
+{
+	struct frozen *frozen;
+	u64 step = 0, id;
+
+	do {
+		frozen = freeze_at(reset_store, self, ++step);
+		ASSERT_EQ(1, add_path(self->store, self->ctx, step, &id));
+		if (frozen)
+			frozen_resume(frozen);
+		ASSERT_EQ(gives_path(self->store, self->ctx, id, step),
+			  intern_size(self->store).items);
 	} while (frozen);
 }
 

@@ -135,16 +135,18 @@ TEST(a_stopped_producer_makes_it_busy_and_not_empty)
 
 	do {
 		struct line line;
+		u64 value;
+		int found;
 
 		line_begin(&line, 1);
 		/* An earlier death must not make the consumer take a live producer for dead. */
 		queue_note_death(line.queue);
 		frozen = freeze_at(produce, &line.producers[0], ++step);
 		produce(&line.producers[1]);
-		if (drain(&line) == -EBUSY)
-			busy++;
-		else
-			ASSERT_EQ(1, line.popped[1]);
+		found = queue_search(line.queue, 1, &value);
+		ASSERT_EQ(drain(&line) == -EBUSY ? -EBUSY : 0, found);
+		ASSERT_EQ(!found, line.popped[1]);
+		busy += !!found;
 		if (frozen)
 			frozen_resume(frozen);
 		line_end(_metadata, &line, 0);
@@ -179,6 +181,86 @@ TEST(producers_killed_at_any_steps_lose_nobody_elses_items)
 		line_end(_metadata, &line, 3 * 32);
 	}
 	ASSERT_GT(repairs, 0);
+}
+
+static struct frozen *freeze_in_break(struct line *line, u32 producer)
+{
+	u32 *head = &line->queue->root->queue.head, before = *head;
+	struct frozen *frozen = freeze_at(produce, &line->producers[producer], 1);
+
+	while (*head == before)
+		frozen_advance(frozen, 1);
+	return frozen;
+}
+
+TEST(a_dead_producers_break_behind_a_live_ones_makes_the_fd_readable)
+{
+	struct karena_pair pair;
+	struct frozen *live;
+	struct line line;
+
+	line_begin(&line, 1);
+	live = freeze_in_break(&line, 0);
+	frozen_abandon(freeze_in_break(&line, 1));
+	test_heap_bury(line.h, &line.h->ctx[1]);
+	ASSERT_EQ(-EBUSY, drain(&line));
+	ASSERT_EQ(-EBUSY, queue_arm(line.queue));
+	frozen_resume(live);
+	ASSERT_EQ(1, queue_pop_pairs(line.queue, consumer_of(&line), &pair, 1));
+	line.popped[0]++;
+	ASSERT_EQ(0, queue_arm(line.queue));
+	line_end(_metadata, &line, 0);
+}
+
+static void search_for_seven(void *arg)
+{
+	struct line *line = arg;
+	u64 value;
+
+	line->wrong += !!queue_search(line->queue, 7, &value);
+}
+
+TEST(a_search_finds_its_item_though_the_stub_comes_back_as_the_head)
+{
+	struct frozen *frozen;
+	u32 step = 0;
+
+	do {
+		struct karena_pair pair;
+		struct line line;
+
+		line_begin(&line, 0);
+		queue_push(line.queue, line.h->ctx, 6, 0);
+		queue_push(line.queue, line.h->ctx, 7, 0);
+		frozen = freeze_at(search_for_seven, &line, ++step);
+		ASSERT_EQ(1, queue_pop_pairs(line.queue, consumer_of(&line), &pair, 1));
+		queue_push(line.queue, consumer_of(&line), 8, 0);
+		if (frozen)
+			frozen_resume(frozen);
+		ASSERT_EQ(0, line.wrong);
+		test_heap_free(line.h);
+	} while (frozen);
+}
+
+TEST(a_walker_that_rests_for_billions_of_pops_goes_on_from_the_tail)
+{
+	for (u64 pops = 1ULL << 31; pops <= 1ULL << 32; pops += 1 << 30) {
+		struct karena_pair pairs[3];
+		struct cursor cursor = {};
+		struct line line;
+
+		line_begin(&line, 5);
+		produce(&line.producers[0]);
+		ASSERT_EQ(sizeof(*pairs),
+			  queue_walk_next(line.queue, &cursor, pairs, sizeof(*pairs)));
+		ASSERT_EQ(3, queue_pop_pairs(line.queue, consumer_of(&line), pairs, 3));
+		line.queue->root->queue.tail += (pops - 3) << 32;
+		line.queue->root->queue.popped += pops - 3;
+		ASSERT_EQ(sizeof(*pairs),
+			  queue_walk_next(line.queue, &cursor, pairs, sizeof(*pairs)));
+		ASSERT_EQ(3, pairs->value);
+		test_heap_free(line.h);
+	}
 }
 
 TEST(a_consumer_killed_at_any_step_leaves_a_sound_queue)
@@ -224,7 +306,7 @@ static void walk(void *arg)
 				abort();
 			least[pair.key] = pair.value + 1;
 		}
-		if (len != -ENOENT)
+		if (len != -ENOENT && len != -EBUSY)
 			abort();
 	}
 }

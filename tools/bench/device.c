@@ -140,9 +140,6 @@ static void serve(int fd, unsigned long cmd, void *arg)
 	case KARENA_IOC_HEAP_OPEN:
 		open_heap(fd, &((struct karena_heap_open *)arg)->geometry);
 		break;
-	case KARENA_IOC_HEAP_JOIN:
-		join(fd, object_of(index->heap_fd));
-		break;
 	case KARENA_IOC_STRUCTURE_OPEN:
 		open_structure(object_of(fd), arg);
 		break;
@@ -191,6 +188,8 @@ void *__wrap_mmap(void *at, size_t bytes, int protection, int flags, int fd, off
 
 int __wrap_ioctl(int fd, unsigned long cmd, void *arg)
 {
+	if (cmd == KARENA_IOC_HEAP_JOIN)
+		return dup(fd);
 	pthread_mutex_lock(&lock);
 	serve(fd, cmd, arg);
 	pthread_mutex_unlock(&lock);

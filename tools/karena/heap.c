@@ -195,6 +195,13 @@ static int dump_structure(struct karena_heap *heap, struct dump *dump)
 	}
 }
 
+static const char *dump_cause(int err)
+{
+	if (err == -EBUSY)
+		return "a producer has stopped in the middle of a push; try again once it runs, or the consumer has passed it";
+	return err == -EUCLEAN ? "something has written over it; make a new heap" : strerror(-err);
+}
+
 int do_heap_dump(const struct request *request)
 {
 	struct karena_heap *heap = karena_heap__open(request->names[0]);
@@ -215,8 +222,7 @@ int do_heap_dump(const struct request *request)
 		if (err == -EPIPE)
 			return EXIT_SUCCESS;
 		if (err) {
-			complain("cannot read all of \"%s\": %s; try \"karena heap verify\"",
-				 dump.info->name, strerror(-err));
+			complain("cannot read all of \"%s\": %s", dump.info->name, dump_cause(err));
 			return EXIT_FAILURE;
 		}
 	}

@@ -15,7 +15,7 @@ struct karena_heap {
 	int fd; /* mapped, and so shared with any child */
 
 	/* Under heaps_lock: */
-	int slots_fd; /* this process's alone, so that its death closes it; or -1 */
+	int slots_fd; /* this process's alone, so that its death closes it; or negative */
 	struct karena_heap *next;
 	struct karena_structure *structures[KARENA_HEAP_MAX_STRUCTURES];
 };

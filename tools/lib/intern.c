@@ -77,13 +77,5 @@ int karena_intern__each(struct karena_intern *store, karena_intern_visit_fn visi
 
 int karena_intern__reset(struct karena_intern *store)
 {
-	struct heap_ctx *ctx = thread_ctx(store->base.heap);
-
-	if (!ctx)
-		return -errno;
-	intern_reset(&store->base.core, ctx);
-	/* If a reader holds the table, it must not wait for this thread's next poll. */
-	if (READ_ONCE(ctx->slot->retired_count))
-		thread_trim(store->base.heap, ctx, 0);
-	return 0;
+	return heap_ioctl(store->base.heap->fd, KARENA_IOC_INTERN_RESET, store->base.core.index, 0);
 }

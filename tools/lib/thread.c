@@ -23,15 +23,19 @@ static struct karena_heap *heaps;
 static u64 last_serial;
 static pthread_key_t exit_key; /* only for its destructor */
 static bool hooked;
+static __thread int cancel_state;
 
+/* Its holders call close(), where a cancelled thread would end. */
 void heaps_lock(void)
 {
+	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);
 	pthread_mutex_lock(&lock);
 }
 
 void heaps_unlock(void)
 {
 	pthread_mutex_unlock(&lock);
+	pthread_setcancelstate(cancel_state, NULL);
 }
 
 static struct karena_heap *heap_by_serial(u64 serial)
@@ -43,22 +47,9 @@ static struct karena_heap *heap_by_serial(u64 serial)
 	return heap;
 }
 
-static void join(struct karena_heap *heap)
-{
-	struct karena_heap_index arg = { .size = sizeof(arg), .heap_fd = heap->fd };
-	int fd = device_open();
-
-	if (fd >= 0 && device_ioctl(fd, KARENA_IOC_HEAP_JOIN, &arg)) {
-		close(fd);
-		fd = -1;
-	}
-	/* A child that cannot open the device shares a file, and a fate, with its parent. */
-	heap->slots_fd = fd < 0 ? heap->fd : fd;
-}
-
 static void leave(struct karena_heap *heap)
 {
-	if (heap->slots_fd >= 0 && heap->slots_fd != heap->fd)
+	if (heap->slots_fd >= 0)
 		close(heap->slots_fd);
 	heap->slots_fd = -1;
 }
@@ -136,8 +127,7 @@ int threads_attach(struct karena_heap *heap)
 	heaps_lock();
 	err = hooked ? 0 : hook();
 	if (!err) {
-		/* Now, in case the process is about to give up its rights. */
-		join(heap);
+		heap->slots_fd = -1;
 		heap->serial = ++last_serial;
 		heap->next = heaps;
 		heaps = heap;
@@ -177,7 +167,8 @@ static int add(struct karena_heap *heap)
 	heaps_lock();
 	drop_closed();
 	if (heap->slots_fd < 0)
-		join(heap);
+		heap->slots_fd = heap_ioctl(heap->fd, KARENA_IOC_HEAP_JOIN, 0, 0);
+	err = err ?: min_t(int, heap->slots_fd, 0);
 	err = err ?: device_ioctl(heap->slots_fd, KARENA_IOC_THREAD_ADD, &slot);
 	heaps_unlock();
 	if (err) {

@@ -262,8 +262,6 @@ struct karena_heap_stall {
 #define KARENA_IOC_HEAP_OPEN KARENA_IO(0x21)
 /* struct karena_heap_index: take the consumer's place, or -EBUSY. The file polls. */
 #define KARENA_IOC_QUEUE_CONSUME KARENA_IO(0x22)
-/* struct karena_heap_index: use the heap that .heap_fd uses, with slots of its own. */
-#define KARENA_IOC_HEAP_JOIN KARENA_IO(0x23)
 
 /* On a heap's file. */
 
@@ -281,6 +279,10 @@ struct karena_heap_stall {
 #define KARENA_IOC_HEAP_STALL KARENA_IO(0x2d)
 /* struct karena_heap_index: wake this queue's consumer. */
 #define KARENA_IOC_QUEUE_WAKE KARENA_IO(0x2e)
+/* struct karena_heap_index: empty this intern store. */
+#define KARENA_IOC_INTERN_RESET KARENA_IO(0x2f)
+/* struct karena_heap_index, all zero: returns a new file of the heap, with slots of its own. */
+#define KARENA_IOC_HEAP_JOIN KARENA_IO(0x30)
 
 /* For KARENA_IOC_HEAP_TRIM: merge free blocks even if no allocation has failed. */
 #define KARENA_TRIM_ALL (1U << 0)

@@ -146,9 +146,9 @@ struct karena_queue_root {
 	__u32 deaths; /* of producers, in the middle of a push to any queue */
 
 	__u64 tail __karena_line; /* pops so far in the high half, the stub in the low half */
-	__u32 deaths_seen; /* when the consumer last found nothing to pop */
-	__u32 deaths_settled; /* when the queue was last empty */
 	__u64 popped;
+	__u64 stop_seen; /* pops over deaths, when the consumer last found nothing to pop */
+	__u32 deaths_settled; /* deaths when the queue was last empty */
 };
 
 /* A branch or a leaf. A link to a leaf has bit 0 set. */
@@ -187,6 +187,7 @@ struct karena_intern_table {
 	struct karena_chain chain;
 	__u32 cursor[2]; /* where the next entry, and the next part of the index, go */
 	__u64 splits;
+	__u64 items;
 
 	__u32 level __karena_line; /* how many bits of a hash choose a hint */
 	struct karena_intern_bucket root __karena_line;
@@ -195,7 +196,6 @@ struct karena_intern_table {
 
 struct karena_intern_root {
 	__u64 table; /* the generation in the high half; 0 in the low half while empty */
-	__u64 stores_at_reset;
 };
 
 struct karena_root {

@@ -21,6 +21,7 @@ struct test_heap *test_heap_new(struct karena_heap_geometry geometry)
 	memset(base, 0, heap_control_size(&geometry));
 	heap_attach(&h->heap, &geometry, base);
 	heap_format(&h->heap);
+	h->trimmer = calloc(1, sizeof(*h->trimmer) + sizeof(u16) * h->heap.nr_chunks);
 	heap_ctx_init(&h->janitor, &h->heap, 0);
 	for (u32 i = 0; i < CONTEXTS; i++) {
 		heap_announce_slot(&h->heap, i + 1);
@@ -31,6 +32,7 @@ struct test_heap *test_heap_new(struct karena_heap_geometry geometry)
 
 void test_heap_free(struct test_heap *h)
 {
+	free(h->trimmer);
 	free(h->heap.header);
 	free(h);
 }
@@ -101,8 +103,5 @@ u64 test_heap_settle(struct test_heap *h)
 
 void test_heap_trim(struct test_heap *h)
 {
-	struct alloc_trimmer *trimmer = calloc(1, sizeof(*trimmer) + 2 * h->heap.nr_chunks);
-
-	alloc_trim(&h->janitor, trimmer, 0);
-	free(trimmer);
+	alloc_trim(&h->heap, h->trimmer, 0);
 }

@@ -21,6 +21,7 @@ struct test_heap {
 	struct heap_ctx ctx[CONTEXTS];
 	struct structure structures[3];
 	u32 nr_structures;
+	struct alloc_trimmer *trimmer;
 };
 
 /* The geometry's zero fields take their defaults. */

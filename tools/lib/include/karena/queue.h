@@ -90,7 +90,7 @@ KARENA_API __u64 karena_queue__length(const struct karena_queue *queue);
  * @value: out
  *
  * Context: Any thread.
- * Return: 0 or -ENOENT.
+ * Return: 0, -ENOENT, or -EBUSY if a producer between its two steps hides the rest.
  */
 KARENA_API int karena_queue__search(const struct karena_queue *queue, __u64 key, __u64 *value);
 
@@ -103,7 +103,7 @@ KARENA_API int karena_queue__search(const struct karena_queue *queue, __u64 key,
  * It skips what the consumer takes meanwhile.
  *
  * Context: Any thread.
- * Return: the first result of @visit that is below 0, else 0.
+ * Return: the first result of @visit that is below 0; -EBUSY as for a search; else 0.
  */
 KARENA_API int karena_queue__each(const struct karena_queue *queue, karena_queue_visit_fn visit,
 				  void *arg);
