@@ -159,4 +159,15 @@ TEST(threads_may_read_racily_without_a_report)
 	ASSERT_EQ(1000, counter);
 }
 
+TEST(an_abort_that_the_harness_passes_on_is_not_swallowed)
+{
+	pid_t child = fork();
+	int status;
+
+	if (!child)
+		_exit(kill(getpid(), SIGABRT));
+	ASSERT_EQ(child, waitpid(child, &status, 0));
+	ASSERT_TRUE(WIFSIGNALED(status));
+}
+
 TEST_HARNESS_MAIN

@@ -54,12 +54,15 @@ static struct {
 	u64 seed, step;
 } latest;
 
-static void print_latest(int signal)
+static void print_latest(int number)
 {
 	if (latest.seeded)
 		dprintf(2, "# latest schedule: KARENA_SEED=%llu\n", latest.seed);
 	if (latest.step)
 		dprintf(2, "# latest freeze: before step %llu\n", latest.step);
+	/* The harness passes on a fixture's abort with kill(), which would go on after us. */
+	signal(number, SIG_DFL);
+	raise(number);
 }
 
 __attribute__((constructor)) static void catch_abort(void)
