@@ -195,6 +195,11 @@ static noinline int reader_seek(struct channel_reader *reader)
 	return 0;
 }
 
+static __always_inline bool reader_missed_repair(const struct channel_reader *reader)
+{
+	return unlikely(READ_ONCE(reader->channel->header->repairs) != reader->repairs);
+}
+
 /* 0 with the next message's place; 1 if the reader has moved on instead; or an error. */
 static __always_inline int reader_next(struct channel_reader *reader, struct channel_location *at)
 {
@@ -203,7 +208,7 @@ static __always_inline int reader_next(struct channel_reader *reader, struct cha
 	u64 entry = smp_load_acquire(channel_entry(channel, reader->next));
 	s32 laps = channel_laps(channel, entry, reader->next);
 
-	if (unlikely(READ_ONCE(channel->header->repairs) != reader->repairs))
+	if (reader_missed_repair(reader))
 		return reader_seek(reader) ?: 1;
 	if (unlikely(laps))
 		return laps == -1 ? -EAGAIN : reader_seek(reader) ?: 1;
@@ -222,7 +227,16 @@ static u64 reader_tries(const struct channel_reader *reader)
 static __always_inline bool reader_intact(const struct channel_reader *reader,
 					  const struct channel_location *at)
 {
-	return !seq_before(reader->next, READ_ONCE(at->block->floor));
+	/* A repair may turn the floors back. */
+	return !seq_before(reader->next, READ_ONCE(at->block->floor)) &&
+	       !reader_missed_repair(reader);
+}
+
+/* After a repair, the number may belong to a new message. */
+static void reader_lose(struct channel_reader *reader)
+{
+	if (!reader_missed_repair(reader))
+		reader_skip(reader, 1);
 }
 
 /* Copy the record, and the bytes if they fit. False if the message is gone. */
@@ -260,7 +274,7 @@ int channel_read(struct channel_reader *reader, void *buffer, size_t room,
 			continue;
 
 		if (unlikely(!copy_out(reader, &at, &record, buffer, room))) {
-			reader_skip(reader, 1);
+			reader_lose(reader);
 			continue;
 		}
 
@@ -312,7 +326,7 @@ int channel_view(struct channel_reader *reader, struct channel_message *message)
 			return 0;
 		}
 		announce(reader, view, 0);
-		reader_skip(reader, 1);
+		reader_lose(reader);
 	}
 	return -EAGAIN;
 }

@@ -164,37 +164,40 @@ void epoch_retire(struct heap_ctx *ctx, u32 ref)
 	append(ctx, ref, ref, 1);
 }
 
-static bool lingers(struct karena_reader *reader)
+/* The reader's lower end, if it lingers in an epoch before @now; else 0. */
+static u64 left_standing(struct karena_reader *reader, u64 now)
 {
-	return READ_ONCE(reader->lower) & KARENA_READER_LINGERS;
+	u64 lower = READ_ONCE(reader->lower);
+
+	return lower & KARENA_READER_LINGERS && seq_before(lower, now) ? lower : 0;
 }
 
-void epoch_evict(const struct heap *heap, void (*barrier_everywhere)(void))
+bool epoch_evict(const struct heap *heap, void (*barrier_everywhere)(void))
 {
+	u64 now = READ_ONCE(heap->header->epoch);
 	u32 readers = epoch_readers(heap), i = 0;
-	u64 now;
 
-	while (i < readers && !lingers(&heap->readers[i]))
+	while (i < readers && !left_standing(&heap->readers[i], now))
 		i++;
 	if (i == readers || !epoch_pending(heap))
-		return;
+		return false;
 
-	/* Then epoch_resume() has either made its store visible, or will see this. */
-	now = env_fetch_add(&heap->header->epoch, EPOCH_STEP) + EPOCH_STEP;
+	/* Then epoch_resume() has either made its store visible, or will see @now. */
 	barrier_everywhere();
 	for (; i < readers; i++) {
-		u64 lower = READ_ONCE(heap->readers[i].lower);
+		u64 lower = left_standing(&heap->readers[i], now);
 
-		if (lower & KARENA_READER_LINGERS && seq_before(lower, now))
+		if (lower)
 			try_cmpxchg(&heap->readers[i].lower, &lower, 0);
 	}
+	return true;
 }
 
 /* A thread that frees should not be in its own way. */
 static void stop_lingering(struct epoch_reader *reader)
 {
 	reader->parting = 0;
-	if (lingers(reader->shared))
+	if (READ_ONCE(reader->shared->lower) & KARENA_READER_LINGERS)
 		/* As in epoch_exit(). */
 		smp_store_release(&reader->shared->lower, 0);
 }

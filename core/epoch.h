@@ -115,10 +115,10 @@ static __always_inline void epoch_exit_lingering(struct epoch_reader *reader)
 }
 
 /*
- * End the reservations of lingering threads. @barrier_everywhere returns once each
- * thread that is running has passed a full barrier.
+ * End the reservations of threads that linger in a past epoch; true if there were any.
+ * @barrier_everywhere is a full barrier in the caller and in each thread that is running.
  */
-void epoch_evict(const struct heap *heap, void (*barrier_everywhere)(void));
+bool epoch_evict(const struct heap *heap, void (*barrier_everywhere)(void));
 
 /*
  * Sections for the operations of core/. In the kernel they are short and cannot

@@ -31,6 +31,13 @@ struct content {
 	u32 hash;
 };
 
+static __always_inline struct content content_of(const struct structure *store,
+						 const struct piece *piece)
+{
+	return (struct content){ piece, 1, piece->len,
+				 env_hash(piece->bytes, piece->len, store->seed) };
+}
+
 static u32 entry_check(u64 id)
 {
 	return id * 0x9e3779b97f4a7c15ULL >> 32;
@@ -115,22 +122,17 @@ static int make_entry(struct table *table, const struct content *content)
 			memcpy(bytes, content->pieces[i].bytes, content->pieces[i].len);
 		bytes += content->pieces[i].len;
 	}
-	/* The caller's bytes may be in a map; under another's hash, they would get a twin. */
-	if ((u32)env_hash(entry->bytes, content->len, table->store->seed) != content->hash) {
-		table_unalloc_entry(table, ref, content->len);
-		return -EAGAIN;
-	}
 	/* An id may reach a reader by any path; pairs with entry_bytes(). */
 	smp_store_release(&entry->check, entry_check(halves(table->generation, ref)));
 	return ref;
 }
 
 /*
- * Look through one bucket: 1 if @mine, made here if need be, went in; 0 if @found
- * was there; -EXFULL if the search goes on below. Without @mine it adds nothing.
+ * Look through one bucket: 1 if the entry @mine went in; 0 if @found was there;
+ * -EXFULL if the search goes on below. Without @mine it adds nothing.
  */
 static int search_bucket(struct table *table, struct karena_intern_bucket *bucket,
-			 const struct content *content, int *mine, u32 *found)
+			 const struct content *content, u32 mine, u32 *found)
 {
 	for (u32 i = 0; i < KARENA_BUCKET_SLOTS; i++) {
 		/* Pairs with the CAS below: the entry is filled in. */
@@ -139,11 +141,8 @@ static int search_bucket(struct table *table, struct karena_intern_bucket *bucke
 		if (!slot) {
 			if (!mine)
 				return -ENOENT;
-			*mine = *mine ?: make_entry(table, content);
-			if (*mine < 0)
-				return *mine;
-			*found = *mine;
-			if (try_cmpxchg(&bucket->slot[i], &slot, halves(content->hash, *mine)))
+			*found = mine;
+			if (try_cmpxchg(&bucket->slot[i], &slot, halves(content->hash, mine)))
 				return 1;
 			/* A CAS that fails acquires nothing. */
 			slot = smp_load_acquire(&bucket->slot[i]);
@@ -157,29 +156,45 @@ static int search_bucket(struct table *table, struct karena_intern_bucket *bucke
 	return -EXFULL;
 }
 
-static int search(struct table *table, const struct content *content, bool add, u64 *id)
+static int search(struct table *table, const struct content *content, u32 mine, u64 *id)
 {
 	struct place place;
-	int ret = table_start(table, content->hash, &place), mine = 0;
+	int ret = table_start(table, content->hash, &place);
 	u32 found = 0;
 
 	while (!ret) {
 		table_note(table, content->hash, &place);
-		ret = search_bucket(table, place.bucket, content, add ? &mine : NULL, &found);
+		ret = search_bucket(table, place.bucket, content, mine, &found);
 		if (ret != -EXFULL)
 			break;
-		ret = table_descend(table, content->hash, &place, add);
+		ret = table_descend(table, content->hash, &place, mine);
 	}
-	if (mine > 0 && ret != 1) {
-		struct karena_intern_entry *entry = heap_at(&table->ctx->map, mine);
+	if (ret >= 0)
+		*id = halves(table->generation, found);
+	return ret;
+}
 
+/* The caller's bytes may be in a map that others write, so only our copy of them counts. */
+static int insert(struct table *table, const struct content *content, u64 *id)
+{
+	int ret = -EAGAIN, mine = make_entry(table, content);
+	struct piece piece = { .len = content->len };
+	struct karena_intern_entry *entry;
+	struct content copy;
+
+	if (mine < 0)
+		return mine;
+	entry = heap_at(&table->ctx->map, mine);
+	piece.bytes = entry->bytes;
+	copy = content_of(table->store, &piece);
+	if (copy.hash == content->hash)
+		ret = search(table, &copy, mine, id);
+	if (ret == 1) {
+		env_fetch_add(&table->shared->items, 1);
+	} else {
 		WRITE_ONCE(entry->check, ~READ_ONCE(entry->check));
 		table_unalloc_entry(table, mine, content->len);
 	}
-	if (ret == 1)
-		env_fetch_add(&table->shared->items, 1);
-	if (ret >= 0)
-		*id = halves(table->generation, found);
 	return ret;
 }
 
@@ -191,7 +206,9 @@ static noinline int search_in_section(const struct structure *store, struct heap
 		int ret;
 
 		epoch_op_enter(ctx);
-		ret = table_get(&table, store, ctx, add) ?: search(&table, content, add, id);
+		ret = table_get(&table, store, ctx, add) ?: search(&table, content, 0, id);
+		if (ret == -ENOENT && add)
+			ret = insert(&table, content, id);
 		epoch_exit(&ctx->reader);
 		/* The memory that is missing may be a table that we have retired ourselves. */
 		if (likely(ret != -ENOMEM) || polled || !epoch_poll(ctx))
@@ -213,13 +230,6 @@ static __always_inline int add(const struct structure *store, struct heap_ctx *c
 		structure_count(store, ctx, COUNT_ADDED, 1);
 	}
 	return ret;
-}
-
-static __always_inline struct content content_of(const struct structure *store,
-						 const struct piece *piece)
-{
-	return (struct content){ piece, 1, piece->len,
-				 env_hash(piece->bytes, piece->len, store->seed) };
 }
 
 ENV_RACY int intern_add(const struct structure *store, struct heap_ctx *ctx, const void *bytes,
@@ -365,7 +375,7 @@ static int check_slot(struct table *table, u64 slot, u32 prefix, u32 depth, inte
 	content = content_of(table->store, &piece);
 	if (content.hash != slot >> 32 ||
 	    (u64)(content.hash ^ prefix) >> (HASH_BITS - min_t(u32, depth, HASH_BITS)) ||
-	    search(table, &content, false, &found) || found != id)
+	    search(table, &content, 0, &found) || found != id)
 		return -EUCLEAN;
 	return visit ? visit(arg, id, piece.bytes, len) : 0;
 }

@@ -18,6 +18,9 @@
  */
 #include "queue.h"
 
+/* Most breaks last a moment, so a walker looks this often before it reports one. */
+#define BREAK_LOOKS 256
+
 /* No honest walk is longer. */
 static u32 most_nodes(const struct heap_map *map)
 {
@@ -298,6 +301,8 @@ int queue_walk_next(const struct structure *queue, struct cursor *cursor, void *
 			walk_from_tail(queue, cursor);
 			continue;
 		}
+		if (len == -EBUSY && tries < BREAK_LOOKS)
+			continue;
 		if (len >= 0) {
 			cursor->at = halves((cursor->at >> 32) + 1, next);
 			cursor->steps++;

@@ -108,7 +108,7 @@ int queue_pop_pairs(const struct structure *queue, struct heap_ctx *ctx, struct 
 /*
  * Copy up to @size bytes of the next item that is still in the queue, and return
  * its length; -ENOENT after the last that was there when the walk began, and
- * -EBUSY at a break before that.
+ * -EBUSY at a break. If the consumer overtakes it, it may go on to later items.
  */
 int queue_walk_next(const struct structure *queue, struct cursor *cursor, void *buffer,
 		    size_t size);

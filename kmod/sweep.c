@@ -62,6 +62,8 @@ static void full_barrier(void *unused)
 /* A thread that is not running has passed one in the scheduler. */
 static void barrier_everywhere(void)
 {
+	/* The epoch that the caller has read, before all of them. */
+	smp_mb();
 	on_each_cpu(full_barrier, NULL, true);
 }
 
@@ -84,8 +86,9 @@ void karena_sweep(struct karena_heap *heap, bool all)
 		cpus_read_unlock();
 	}
 
-	epoch_evict(&heap->core, barrier_everywhere);
 	epoch_drain(&heap->janitor);
+	if (epoch_evict(&heap->core, barrier_everywhere))
+		epoch_drain(&heap->janitor);
 	alloc_flush(&heap->janitor);
 	if (visit.caches)
 		alloc_trim(&heap->core, heap->trimmer, all ? 0 : wanted);

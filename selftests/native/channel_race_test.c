@@ -408,4 +408,33 @@ TEST(repair_under_traffic_tears_and_repeats_nothing)
 	}
 }
 
+TEST(reader_stopped_through_a_repair_that_turns_the_head_back_gets_nothing_uncommitted)
+{
+	for (u32 views = 0; views < 2; views++) {
+		struct frozen *reader;
+		u64 step = 0;
+
+		do {
+			struct rig *rig = tight_rig(4, 1, 1);
+			struct sender sender = {};
+			struct receiver receiver;
+
+			sender_join(&sender, rig, 0);
+			receiver_join(&receiver, rig, 0, views);
+			sender_burst(&sender, LARGE, 1);
+			reader = freeze_at(take_one, &receiver, ++step);
+			memset(rig->channel.ring, 0, 4 * sizeof(u64));
+			rig->channel.control->hint--;
+			repair(rig);
+			ASSERT_EQ(0, channel_reserve(&sender.writer, LARGE));
+			memset(channel_reserved_data(&sender.writer), 0xff, LARGE);
+			if (reader)
+				frozen_resume(reader);
+			receiver_leave(&receiver);
+			rig_free(rig);
+		} while (reader);
+		ASSERT_LT(6, step);
+	}
+}
+
 TEST_HARNESS_MAIN

@@ -427,7 +427,8 @@ TEST_F(pair, freed_block_keeps_its_end_while_the_ring_is_closed)
 	channel_repair(channel, &self->rig->truth);
 	sender_burst(&self->sender, 64, 5);
 	head = channel->control->hint--;
-	memset(channel->ring, 0xa5, (channel->mask + 1) * 8);
+	for (u64 seq = head; seq <= head + channel->mask; seq++)
+		*channel_entry(channel, seq) = channel_make_entry(channel, seq - (1ULL << 32), 0);
 	channel_writer_park(&self->sender.writer);
 	ASSERT_EQ(head, self->sender.writer.block->end);
 	channel_repair(channel, &self->rig->truth);

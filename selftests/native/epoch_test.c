@@ -162,9 +162,10 @@ TEST_F(epoch, a_thread_holds_between_sections_only_after_many_and_until_evicted)
 
 	cell = cell_new(self->writer, 0);
 	pass_sections(self->reader, 2 * EPOCH_QUIET);
+	ASSERT_EQ(0, block_retire(self->writer, cell));
+	/* It may well be running, since it has not fallen behind. */
 	epoch_evict(&self->h->heap, count_barrier);
 	ASSERT_EQ(0, barriers);
-	ASSERT_EQ(0, block_retire(self->writer, cell));
 	pass_epochs(self->writer, 200);
 	ASSERT_TRUE(is_alive(self->writer, cell));
 	ASSERT_EQ(0, epoch_stalled(&self->h->heap, self->reader->shared - self->h->heap.readers));
@@ -191,6 +192,7 @@ TEST_F(epoch, a_thread_stops_lingering_when_the_epoch_moves_or_it_polls)
 struct lone_cell {
 	struct heap_ctx *reader;
 	u64 link;
+	u64 entered;
 	bool was_alive;
 };
 
@@ -200,6 +202,7 @@ static void read_lone_cell(void *arg)
 	struct epoch_reader *reader = &lone->reader->reader;
 	u64 bound = epoch_enter_lingering(reader), address;
 
+	lone->entered = bound - EPOCH_SLACK * EPOCH_STEP;
 	do {
 		/* Pairs with the exchange in replace_lone_cell(). */
 		address = smp_load_acquire(&lone->link);
@@ -214,8 +217,11 @@ static void replace_lone_cell(struct lone_cell *lone, struct heap_ctx *writer)
 	block_retire(writer, xchg(&lone->link, cell_new(writer, 0)));
 }
 
-static void evict(void *heap)
+static void evict(void *arg)
 {
+	struct heap *heap = arg;
+
+	env_fetch_add(&heap->header->epoch, EPOCH_STEP);
 	epoch_evict(heap, count_barrier);
 }
 
@@ -243,6 +249,27 @@ TEST(eviction_never_takes_a_block_from_a_thread_that_resumes)
 		if (reader)
 			frozen_resume(reader);
 		ASSERT_TRUE(lone.was_alive);
+		test_heap_free(h);
+	}
+}
+
+/* Coroutines have no store buffer in which its store could hide, so look at the rule itself. */
+TEST(a_thread_that_resumes_after_the_evictors_barrier_enters_anew)
+{
+	bool had_stored = false;
+
+	for (u32 step = 2; !had_stored; step++) {
+		struct test_heap *h = test_heap_eager();
+		struct lone_cell lone = { &h->ctx[1], cell_new(h->ctx, 0) };
+		struct frozen *reader;
+
+		pass_sections(&lone.reader->reader, EPOCH_QUIET);
+		reader = freeze_at(read_lone_cell, &lone, step);
+		had_stored = lone.reader->reader.shared->lower & KARENA_READER_INSIDE;
+		evict(&h->heap);
+		frozen_resume(reader);
+		if (!had_stored)
+			ASSERT_EQ(h->heap.header->epoch, lone.entered);
 		test_heap_free(h);
 	}
 }

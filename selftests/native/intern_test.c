@@ -412,6 +412,7 @@ TEST_F(intern, bytes_that_change_during_the_call_get_no_twin)
 		changing = 'a';
 		frozen = freeze_at(add_changing, &glance, ++step);
 		changing = 'b';
+		ASSERT_LE(0, intern_add(self->store, self->ctx, "a", 1, &id));
 		if (frozen)
 			frozen_resume(frozen);
 		refused += glance.ret == -EAGAIN;
