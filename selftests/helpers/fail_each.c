@@ -39,20 +39,22 @@ static void spare_kmemleak(void)
 static void fail_each(struct __test_metadata *_metadata, bool (*set_up)(void))
 {
 	int control = open("/proc/thread-self/fail-nth", O_RDWR), failures = 0;
-	char left[16] = "0";
+	bool spared = false;
 
 	ASSERT_GE(control, 0);
-	for (int nth = 1; atoi(left) == 0; nth++) {
+	for (int nth = 1; !spared; nth++) {
+		char left[16] = "";
 		bool succeeded;
 
 		ASSERT_GT(dprintf(control, "%d", nth), 0);
 		succeeded = set_up();
-		ASSERT_GT(pread(control, left, sizeof(left) - 1, 0), 0);
-		ASSERT_EQ(1, write(control, "0", 1));
+		/* A fault that the set-up did not reach may hit either of these calls. */
+		spared = pread(control, left, sizeof(left) - 1, 0) < 0 || atoi(left);
+		ASSERT_TRUE(write(control, "0", 1) == 1 || write(control, "0", 1) == 1);
 		failures += !succeeded;
-		/* The last time, nothing was failed. */
-		ASSERT_TRUE(succeeded || (!atoi(left) && *karena_last_error()));
+		ASSERT_TRUE(succeeded || (!spared && *karena_last_error()));
 	}
+	TH_LOG("%d faults made it fail", failures);
 	ASSERT_GT(failures, 0);
 }
 

@@ -134,14 +134,16 @@ bool is_refused(struct bpf_object *object, const char *name, const char *words,
 {
 	static char log[1 << 16];
 	struct bpf_program *program;
+	bool refused;
 
 	libbpf_set_print(NULL);
 	bpf_object__for_each_program(program, object) {
 		bpf_program__set_autoload(program, !strcmp(bpf_program__name(program), name));
 		bpf_program__set_log_buf(program, log, sizeof(log));
 	}
-	if (bpf_object__load(object) && (strstr(log, words) || strstr(log, other_words)))
-		return true;
-	printf("# %s: %s\n", name, log);
-	return false;
+	refused = bpf_object__load(object) && (strstr(log, words) || strstr(log, other_words));
+	if (!refused)
+		printf("# %s: %s\n", name, log);
+	bpf_object__close(object);
+	return refused;
 }

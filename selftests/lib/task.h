@@ -54,7 +54,10 @@ void *memory_shared(size_t size);
 /* Run a SEC("syscall") program, and return its result. */
 int program_run(struct bpf_program *program, void *ctx, size_t size);
 
-/* Load only the program @name. Does the verifier refuse it, in one kernel's words or the other's? */
+/*
+ * Load only the program @name, and close @object. Does the verifier refuse it, in one
+ * kernel's words or the other's?
+ */
 bool is_refused(struct bpf_object *object, const char *name, const char *words,
 		const char *other_words);
 
