@@ -10,9 +10,9 @@ export helpers LC_ALL=C
 
 as_nobody() { setpriv --reuid 65534 --regid 65534 --clear-groups "$@"; }
 
-# eventually COMMAND...: wait up to a minute for it to succeed
+# eventually COMMAND...: wait for it to succeed, long enough for an emulated debug kernel
 eventually() {
-	local end=$((SECONDS + 60))
+	local end=$((SECONDS + 180))
 
 	until "$@"; do
 		[ $SECONDS -lt $end ] || return
