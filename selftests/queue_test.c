@@ -211,6 +211,20 @@ TEST(one_consumer_at_a_time_and_the_next_goes_on_after_a_kill)
 	ASSERT_EQ(1, pair.key);
 }
 
+/* It has pushed key 0, and is stopped just before it pushes key 1. */
+static pid_t fork_traced_producer(struct karena_queue *queue)
+{
+	pid_t producer = child_fork();
+
+	if (!producer) {
+		must(!karena_queue__push(queue, 0, 0) && !ptrace(PTRACE_TRACEME));
+		raise(SIGSTOP);
+		_exit(karena_queue__push(queue, 1, 0));
+	}
+	child_wait_stopped(producer);
+	return producer;
+}
+
 TEST(a_producer_killed_between_its_steps_loses_nobody_elses_items)
 {
 	struct karena_consumer *consumer;
@@ -220,13 +234,7 @@ TEST(a_producer_killed_between_its_steps_loses_nobody_elses_items)
 
 	heap_rig_open(&rig, 1 << 20, false, NULL);
 	consumer = karena_consumer__open(rig.queue);
-	producer = child_fork();
-	if (!producer) {
-		must(!karena_queue__push(rig.queue, 0, 0) && !ptrace(PTRACE_TRACEME));
-		raise(SIGSTOP);
-		_exit(karena_queue__push(rig.queue, 1, 0));
-	}
-	child_wait_stopped(producer);
+	producer = fork_traced_producer(rig.queue);
 	ASSERT_EQ(0, karena_consumer__pop(consumer, pairs));
 	while (karena_consumer__pop(consumer, pairs) == -EAGAIN) {
 		ASSERT_EQ(0, ptrace(PTRACE_SINGLESTEP, producer, 0, 0));
@@ -256,13 +264,7 @@ TEST(the_consumer_is_woken_though_the_producer_stops_before_its_call)
 
 	heap_rig_open(&rig, 1 << 20, false, NULL);
 	consumer = karena_consumer__open(rig.queue);
-	producer = child_fork();
-	if (!producer) {
-		must(!karena_queue__push(rig.queue, 0, 0) && !ptrace(PTRACE_TRACEME));
-		raise(SIGSTOP);
-		_exit(karena_queue__push(rig.queue, 1, 0));
-	}
-	child_wait_stopped(producer);
+	producer = fork_traced_producer(rig.queue);
 	ASSERT_EQ(0, karena_consumer__pop(consumer, &pair));
 	ASSERT_EQ(0, epoll_ctl(epoll, EPOLL_CTL_ADD, karena_consumer__fd(consumer), &event));
 	while (karena_consumer__peek(consumer, &pair, sizeof(pair)) < 0) {
