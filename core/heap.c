@@ -5,6 +5,16 @@
 #include "queue.h"
 #include "tree.h"
 
+/* The compiler may count on a type's alignment, and a ref can name any word. */
+#define ANY_WORD_CAN_BE(type) static_assert(__alignof__(type) <= 8, #type " is over-aligned")
+
+ANY_WORD_CAN_BE(struct karena_free_block);
+ANY_WORD_CAN_BE(struct karena_chain);
+ANY_WORD_CAN_BE(struct karena_queue_node);
+ANY_WORD_CAN_BE(struct karena_tree_node);
+ANY_WORD_CAN_BE(struct karena_intern_entry);
+ANY_WORD_CAN_BE(struct karena_intern_table);
+
 static bool setting(u32 *value, u32 fallback, u32 most)
 {
 	if (!*value)

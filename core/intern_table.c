@@ -17,6 +17,9 @@ enum {
 #define PAGE_WORDS (KARENA_INTERN_PAGE_HINTS * sizeof(u32) / 8)
 
 static_assert(sizeof(struct karena_intern_table) < KARENA_CHUNK_SIZE, "a table is in one chunk");
+static_assert(offsetof(struct karena_intern_table, root) % 64 == 0 &&
+		      sizeof(struct karena_intern_table) % 64 == 0,
+	      "each bucket is one cache line");
 static_assert(2 << MAX_LEVEL == KARENA_INTERN_PAGES * KARENA_INTERN_PAGE_HINTS, "pages for hints");
 
 int table_protect(const struct structure *store, struct epoch_reader *reader, u64 *word)

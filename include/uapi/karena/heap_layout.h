@@ -26,6 +26,7 @@
 /* Blocks of 16 to 128 bytes in steps of 16, then four sizes to each doubling. */
 #define KARENA_CLASSES 36
 
+/* Not for what lies in the chunks, to which a junk ref gives only 8 bytes of alignment. */
 #define __karena_line __attribute__((__aligned__(64)))
 
 /* A Treiber stack: a count of changes in the high half, the top in the low half. */
@@ -188,9 +189,11 @@ struct karena_intern_table {
 	__u32 cursor[2]; /* where the next entry, and the next part of the index, go */
 	__u64 splits;
 	__u64 items;
+	__u64 pad0[2];
 
-	__u32 level __karena_line; /* how many bits of a hash choose a hint */
-	struct karena_intern_bucket root __karena_line;
+	__u32 level; /* how many bits of a hash choose a hint */
+	__u32 pad1[15];
+	struct karena_intern_bucket root;
 	__u32 pages[KARENA_INTERN_PAGES];
 };
 
