@@ -43,10 +43,15 @@ static void call_or_destroy(void *arg, unsigned int index)
 	for (int round = 0; round < 30; round++) {
 		struct karena_heap *heap = karena_heap__create(t->rig.bpf->obj, "doomed", &part);
 		struct karena_channel *channel = karena_channel__open("doomed", &opts);
+		struct karena_queue *queue;
+		struct karena_tree *tree;
 
 		must(heap && channel);
-		t->handles[0] = karena_queue__handle(karena_queue__open(heap, "queue", NULL));
-		t->handles[1] = karena_tree__handle(karena_tree__open(heap, "tree", NULL));
+		/* Both first: once the queue's handle is out, pushes fill the heap. */
+		must((queue = karena_queue__open(heap, "queue", NULL)));
+		must((tree = karena_tree__open(heap, "tree", NULL)));
+		t->handles[0] = karena_queue__handle(queue);
+		t->handles[1] = karena_tree__handle(tree);
 		t->handles[2] = karena_channel__handle(channel);
 		usleep(20000);
 		karena_heap__close(heap);
