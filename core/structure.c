@@ -94,6 +94,8 @@ static u64 happened(const struct structure *s, enum event event)
 
 void structure_stats(const struct structure *s, struct karena_stats *stats)
 {
+	struct intern_size size;
+
 	memset(stats, 0, sizeof(*stats));
 	stats->size = sizeof(*stats);
 	stats->kind = s->kind;
@@ -118,13 +120,14 @@ void structure_stats(const struct structure *s, struct karena_stats *stats)
 		stats->tree.depth = READ_ONCE(s->root->tree.depth);
 		break;
 	default:
-		stats->items = intern_size(s).items;
+		size = intern_size(s);
+		stats->items = size.items;
 		stats->intern.stores = counted(s, COUNT_ADDED);
 		stats->intern.hits = counted(s, COUNT_INTERN_HITS);
 		stats->intern.bytes_saved = counted(s, COUNT_INTERN_SAVED);
 		stats->intern.growths = happened(s, EVENT_INTERN_GROWTHS);
 		stats->intern.resets = happened(s, EVENT_INTERN_RESETS);
-		stats->intern.bytes = intern_size(s).bytes;
+		stats->intern.bytes = size.bytes;
 	}
 }
 
