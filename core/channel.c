@@ -15,7 +15,8 @@
  *    starts from the top again only after it has raised the block's floor past all
  *    of them, fenced, and found that no view names the block.
  * 4. Hence a copy of message seq is whole if floor <= seq after the copy, and a view
- *    stays whole if floor <= seq after it was announced.
+ *    stays whole if floor <= seq after it was announced; both unless a repair has come
+ *    between, which may turn floors back.
  * 5. A publisher holds nothing but blocks whose owner word names it, and a subscriber
  *    nothing but granted views. That is all there is to take back after a death.
  *
@@ -29,8 +30,8 @@
  *
  * Publishing is lock-free: an attempt fails only because another has succeeded, and
  * after ENV_RETRIES of them the message is dropped. No step waits for anyone. A
- * reader starts over only when it has lost a message. Whatever the shared part
- * holds, every loop ends and every access stays within the region.
+ * reader starts over only when it has lost a message, or after a repair. Whatever the
+ * shared part holds, every loop ends and every access stays within the region.
  *
  * Tags have 32 bits. A publisher that stops for an exact multiple of 2^32 laps, just
  * before its CAS or its store of the hint, can break the order until a repair. A reader

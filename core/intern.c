@@ -17,7 +17,8 @@
  * is freed when no section holds it. A hit needs no section: it reads first, and
  * then checks that there has been no reset.
  *
- * Progress: lock-free. A search passes at most MAX_DEPTH buckets.
+ * Progress: lock-free. A search passes at most MAX_DEPTH buckets; a first sighting
+ * searches again with its own copy of the bytes.
  */
 #include "alloc.h"
 #include "env_hash.h"

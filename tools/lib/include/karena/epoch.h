@@ -20,7 +20,7 @@ struct karena_guard {
  * @heap: an open heap
  *
  * Context: Any thread.
- * Return: 0, also if it has one; or -EUSERS.
+ * Return: 0, also if it has one; -EUSERS, -EMFILE or -ENOMEM.
  */
 KARENA_API int karena_epoch__register(struct karena_heap *heap);
 
