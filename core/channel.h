@@ -7,13 +7,10 @@
 
 #include "env.h"
 
-/* A ring entry is a tag above a place; a place is a block above an offset in words. */
-#define CHANNEL_OFFSET_BITS 12
-#define CHANNEL_NOWHERE U32_MAX
-/* Added to laps, so that wiped memory does not pass for a ring. */
-#define CHANNEL_TAG_SALT 0x3c6ef372U
-/* No count of messages gets this far, so a greater one is junk. */
-#define CHANNEL_COUNT_MAX (1ULL << 56)
+/* Short names for the format of a ring entry, which channel_abi.h describes. */
+#define CHANNEL_OFFSET_BITS KARENA_CHANNEL_OFFSET_BITS
+#define CHANNEL_NOWHERE KARENA_CHANNEL_NOWHERE
+#define CHANNEL_COUNT_MAX KARENA_CHANNEL_COUNT_MAX
 
 /* Values of a block's owner word, unlike what a stray store is likely to leave. */
 #define CHANNEL_OWNER_PROCESS(slot) (0x6b70000000000000ULL + (slot))
@@ -187,7 +184,7 @@ static __always_inline u64 *channel_entry(const struct channel *channel, u64 seq
 
 static __always_inline u32 channel_tag(const struct channel *channel, u64 seq)
 {
-	return (u32)(seq >> channel->shift) + CHANNEL_TAG_SALT;
+	return (u32)(seq >> channel->shift) + KARENA_CHANNEL_TAG_SALT;
 }
 
 static __always_inline u64 channel_make_entry(const struct channel *channel, u64 seq, u32 place)

@@ -38,6 +38,10 @@ static const char *bad_field(const struct karena_channel_config *config)
 		return "max_size";
 	if (config->budget > KARENA_CHANNEL_MAX_BUDGET)
 		return "budget";
+	if (config->bytes > KARENA_CHANNEL_MAX_BYTES)
+		return "bytes";
+	if (config->max_writers > KARENA_CHANNEL_MAX_WRITERS)
+		return "max_writers";
 	if (config->max_publishers > KARENA_CHANNEL_MAX_PUBLISHERS)
 		return "max_publishers";
 	if (config->max_subscribers >

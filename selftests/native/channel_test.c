@@ -100,7 +100,7 @@ FIXTURE_VARIANT(pair)
 FIXTURE_VARIANT_ADD(pair, from_zero) { 0 };
 FIXTURE_VARIANT_ADD(pair, across_the_last_number) { -100ULL };
 FIXTURE_VARIANT_ADD(pair, across_the_sign_bit) { (1ULL << 63) - 100 };
-FIXTURE_VARIANT_ADD(pair, across_the_last_tag) { ((1ULL << 32) - CHANNEL_TAG_SALT) * 64 - 100 };
+FIXTURE_VARIANT_ADD(pair, across_the_last_tag) { -KARENA_CHANNEL_TAG_SALT * 64ULL - 100 };
 /* clang-format on */
 
 /* A ring of 64, and tiers that keep only 4 of their longest messages. */

@@ -27,6 +27,8 @@
 #define KARENA_CHANNEL_MAX_CAPACITY (1 << 24)
 #define KARENA_CHANNEL_MAX_SIZE (64 << 20)
 #define KARENA_CHANNEL_MAX_BUDGET (4ULL << 30)
+#define KARENA_CHANNEL_MAX_BYTES (4ULL << 30)
+#define KARENA_CHANNEL_MAX_WRITERS 65536
 #define KARENA_CHANNEL_MAX_PUBLISHERS 1024
 #define KARENA_CHANNEL_MAX_SUBSCRIBERS 1024
 #define KARENA_CHANNEL_MAX_VIEWS 64
@@ -57,6 +59,10 @@ enum karena_channel_pattern {
  *             down to 2 as @max_size grows from 1 to 8 MiB
  * @pattern: an enum karena_channel_pattern; by default a topic
  * @flags: KARENA_CHANNEL_F_*
+ * @max_writers: large messages of one tier that can be reserved or under way at once;
+ *               by default one for each CPU, as far as memory allows
+ * @bytes: memory for messages, as a ring buffer's size; what is left zero above is
+ *         derived from it
  * @reserved: zero
  */
 struct karena_channel_config {
@@ -69,7 +75,9 @@ struct karena_channel_config {
 	__u32 max_views;
 	__u32 pattern;
 	__u32 flags;
-	__u32 reserved[5];
+	__u32 max_writers;
+	__u64 bytes;
+	__u32 reserved[2];
 };
 
 /**
@@ -215,6 +223,22 @@ struct karena_channel_block {
 	__u64 end; /* while it is free: all its messages are before this one */
 	__u64 pad;
 };
+
+/*
+ * The ring is an array of config.capacity 64-bit entries. Message seq has entry
+ * seq % capacity, whose high half is a tag and whose low half is a place:
+ *
+ *   tag    (seq / capacity + KARENA_CHANNEL_TAG_SALT) % 2^32
+ *   place  a block's number << KARENA_CHANNEL_OFFSET_BITS | the offset of the message's
+ *          struct karena_channel_record in that block, in units of 8 bytes
+ */
+#define KARENA_CHANNEL_OFFSET_BITS 12
+/* Keeps wiped memory from passing for a ring. */
+#define KARENA_CHANNEL_TAG_SALT 0x3c6ef372U
+/* The place in an entry that has no message. */
+#define KARENA_CHANNEL_NOWHERE 0xffffffffU
+/* No count of messages gets this far, so a greater one is junk. */
+#define KARENA_CHANNEL_COUNT_MAX (1ULL << 56)
 
 /* Before each message's bytes, at a multiple of 8. */
 struct karena_channel_record {
