@@ -45,7 +45,7 @@ INCLUDES := $(addprefix -I$(top)/,. include/uapi tools/lib/include bpf)
 BASE_FLAGS = $(WARNINGS) $(INCLUDES) -ffile-prefix-map=$(top)/= -MMD -MP
 # core/ is kernel code too, and assumes what the kernel's flags promise.
 USER_FLAGS = $(BASE_FLAGS) -D_GNU_SOURCE= -DKARENA_VERSION='"$(VERSION)"' -pthread \
-	-fno-strict-aliasing -I$(O)/skel/bpf -I$(O)/skel/$(<D:$(top)/%=%) $(PKG_CFLAGS)
+	-fno-strict-aliasing -I$(O)/skel -I$(O)/skel/$(<D:$(top)/%=%) $(PKG_CFLAGS)
 PKG_CFLAGS := $(shell $(PKG_CONFIG) --cflags libbpf json-c libxxhash 2>/dev/null)
 PKG_LIBS := $(shell $(PKG_CONFIG) --libs libbpf json-c libxxhash 2>/dev/null)
 
@@ -84,7 +84,7 @@ $(O)/obj/%.bpf.o: $(top)/%.bpf.c $(O)/include/vmlinux.h
 $(O)/skel/%.skel.h: $(O)/obj/%.bpf.o
 	$(call step,SKEL) $(BPFTOOL) gen skeleton $< >$@
 
-EXAMPLE_SKELETONS := $(call skeletons,$(wildcard $(top)/bpf/*.bpf.c))
+EXAMPLE_SKELETONS := $(call skeletons,$(wildcard $(top)/samples/*/*.bpf.c))
 
 # libkarena
 

@@ -27,20 +27,21 @@ tools: $(LIBKARENA) $(O)/lib/libkarena.so $(EXAMPLE_SKELETONS)
 
 shared_objs := $(call objects,$(wildcard tools/common/*.c))
 
+c_files = $(filter-out %.bpf.c,$(wildcard $(1)/*.c))
+
 # $(call command,NAME,DIRECTORY)
 define command
-ifneq ($(wildcard $(2)/*.c),)
+ifneq ($(call c_files,$(2)),)
 COMMANDS += $(O)/bin/$(1)
-$(call objects,$(wildcard $(2)/*.c)): | $(EXAMPLE_SKELETONS)
-$(O)/bin/$(1): $(call objects,$(wildcard $(2)/*.c)) $(shared_objs) $(LIBKARENA)
+$(call objects,$(call c_files,$(2))): | $(EXAMPLE_SKELETONS)
+$(O)/bin/$(1): $(call objects,$(call c_files,$(2))) $(shared_objs) $(LIBKARENA)
 	$$(link)
 endif
 endef
 
 $(eval $(call command,karena,tools/karena))
-$(eval $(call command,karena-filemon,tools/filemon))
-$(eval $(call command,karena-minimal,tools/minimal))
-$(eval $(call command,karena-counting,tools/counting))
+$(foreach dir,$(patsubst %/,%,$(wildcard samples/*/)), \
+	$(eval $(call command,karena-$(notdir $(dir)),$(dir))))
 
 tools: $(COMMANDS)
 
@@ -50,7 +51,7 @@ include scripts/install.mk
 
 docs: $(MAN_PAGES)
 	$(Q)$(KERNEL_TOOLS)/scripts/kernel-doc -none -Werror \
-		$$(find bpf core include kmod tools -name '*.[ch]')
+		$$(find bpf core include kmod samples tools -name '*.[ch]')
 	$(Q)KERNEL_TOOLS=$(KERNEL_TOOLS) PYTHONDONTWRITEBYTECODE=1 \
 		sphinx-build --quiet --fresh-env --fail-on-warning Documentation $(O)/docs
 	@echo "The manual is in $(O)/docs/index.html"

@@ -37,11 +37,13 @@ $(O)/libkarena.pc $(O)/dkms.conf:
 into = $(foreach file,$(2),$(file):$(1)/$(if $(3),$(file:$(3)/%=%),$(notdir $(file))))
 headers = $(call into,$(INCLUDEDIR),$(wildcard $(1)/*.h $(1)/karena/*.h),$(1))
 
-tools_files := $(call into,$(BINDIR),$(filter-out %-minimal %-counting,$(COMMANDS))) \
+examples := samples/build.sh $(filter-out samples/filemon/%,$(wildcard samples/*/*))
+
+tools_files := $(call into,$(BINDIR),$(O)/bin/karena $(O)/bin/karena-filemon) \
 	$(call into,$(LIBDIR),$(LIBKARENA) $(O)/lib/libkarena.so.$(VERSION)) \
 	$(call into,$(LIBDIR)/pkgconfig,$(O)/libkarena.pc) \
 	$(foreach dir,include/uapi tools/lib/include bpf,$(call headers,$(dir))) \
-	$(call into,$(DATADIR)/doc/karena/examples,$(wildcard tools/minimal/* tools/counting/* bpf/minimal.* bpf/counting.*)) \
+	$(call into,$(DATADIR)/doc/karena/examples,$(examples)) \
 	$(foreach page,$(MAN_PAGES), \
 		$(call into,$(DATADIR)/man/man$(subst .,,$(suffix $(page))),$(page))) \
 	$(addsuffix :$(DATADIR)/bash-completion/completions/karena, \

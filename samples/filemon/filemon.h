@@ -1,11 +1,11 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /* The parts of karena-filemon: the monitor feeds two channels, and readers print them. */
-#ifndef KARENA_TOOLS_FILEMON_H
-#define KARENA_TOOLS_FILEMON_H
+#ifndef KARENA_FILEMON_H
+#define KARENA_FILEMON_H
 
 #include <karena.h>
 
-#include "bpf/filemon.h"
+#include "event.h"
 
 /* In the order of reading: a storm of opens must not keep execs waiting. */
 enum {
@@ -58,4 +58,4 @@ void print_sighting(const struct settings *settings, __u32 pid, const char *path
 void print_loss(const struct settings *settings, int channel, __u64 lost);
 void print_counts(const struct settings *settings, const struct counts *counts);
 
-#endif /* KARENA_TOOLS_FILEMON_H */
+#endif /* KARENA_FILEMON_H */

@@ -5,7 +5,7 @@
 #include <bpf/bpf_tracing.h>
 #include <karena.bpf.h>
 
-#include "filemon.h"
+#include "event.h"
 
 char LICENSE[] SEC("license") = "GPL";
 

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /* What karena-filemon publishes. Fields are only ever added just before the path. */
-#ifndef KARENA_FILEMON_H
-#define KARENA_FILEMON_H
+#ifndef KARENA_FILEMON_EVENT_H
+#define KARENA_FILEMON_EVENT_H
 
 #define FILEMON_PATH_MAX 4096
 
@@ -30,4 +30,4 @@ struct filemon_event {
 	char comm[16];
 };
 
-#endif /* KARENA_FILEMON_H */
+#endif /* KARENA_FILEMON_EVENT_H */
