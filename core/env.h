@@ -46,6 +46,7 @@ typedef __u8 u8;
 typedef __u16 u16;
 typedef __u32 u32;
 typedef __u64 u64;
+typedef unsigned __int128 u128;
 typedef __s32 s32;
 typedef __s64 s64;
 
@@ -149,6 +150,8 @@ bool env_equal_racy(const void *a, const void *b, size_t len);
 #define DIV_ROUND_UP(n, d) (((n) + (d) - 1) / (d))
 #define ALIGN(n, a) (((n) + (a) - 1) & ~((__typeof__(n))(a) - 1))
 #define ilog2(n) (63 - __builtin_clzll(n))
+#define __ffs(n) __builtin_ctzll(n)
+#define hweight32(n) __builtin_popcount(n)
 #define min_t(type, a, b)                  \
 	({                                 \
 		type __a = (a), __b = (b); \
