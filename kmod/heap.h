@@ -3,13 +3,13 @@
 #ifndef KARENA_HEAP_H
 #define KARENA_HEAP_H
 
-#include <linux/irq_work.h>
 #include <linux/mutex.h>
 #include <linux/timer.h>
 #include <linux/wait.h>
 
 #include "core/alloc.h"
 #include "core/structure.h"
+#include "defer.h"
 #include "device.h"
 #include "region.h"
 
@@ -56,7 +56,7 @@ struct karena_structure {
 	/* For a queue: */
 	unsigned long consumer; /* bit 0: the place is taken */
 	wait_queue_head_t readable;
-	struct irq_work wake;
+	struct karena_deferred wake;
 	struct timer_list recheck;
 
 	struct karena_structure_info info;
@@ -77,7 +77,7 @@ struct karena_heap {
 	unsigned int nr_structures;
 
 	struct delayed_work sweep;
-	struct irq_work hurry;
+	struct karena_deferred hurry;
 	bool hurried;
 };
 

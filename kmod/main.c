@@ -2,18 +2,31 @@
 /* Loading and unloading. */
 #include <linux/module.h>
 
+#include "defer.h"
 #include "device.h"
 #include "kfuncs.h"
 
 static int __init karena_init(void)
 {
-	int err = karena_objects_init();
+	int err = karena_defer_init();
 
 	if (err)
 		return err;
-	err = karena_kfuncs_register() ?: karena_device_init();
+	err = karena_objects_init();
 	if (err)
-		karena_objects_exit();
+		goto exit_defer;
+	err = karena_kfuncs_register();
+	if (err)
+		goto exit_objects;
+	err = karena_device_init();
+	if (err)
+		goto exit_objects;
+	return 0;
+
+exit_objects:
+	karena_objects_exit();
+exit_defer:
+	karena_defer_exit();
 	return err;
 }
 
@@ -21,6 +34,7 @@ static void __exit karena_exit(void)
 {
 	karena_device_exit();
 	karena_objects_exit();
+	karena_defer_exit();
 }
 
 module_init(karena_init);

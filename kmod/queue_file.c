@@ -29,7 +29,7 @@ void karena_queues_wake_late(const struct karena_heap *heap)
 			karena_queue_wake(queue);
 }
 
-static void wake_work(struct irq_work *work)
+static void wake_work(struct karena_deferred *work)
 {
 	karena_queue_wake(container_of(work, struct karena_structure, wake));
 }
@@ -42,7 +42,7 @@ static void recheck(struct timer_list *timer)
 void karena_queue_init(struct karena_structure *queue)
 {
 	init_waitqueue_head(&queue->readable);
-	init_irq_work(&queue->wake, wake_work);
+	karena_deferred_init(&queue->wake, wake_work);
 	timer_setup(&queue->recheck, recheck, 0);
 }
 

@@ -8,7 +8,7 @@ static __always_inline int push_end(struct karena_call *call, int ret)
 	if (unlikely(ret > 0)) {
 		/* At once, so that later pushes do not ask again. */
 		queue_disarm(&call->structure->core);
-		irq_work_queue(&call->structure->wake);
+		karena_defer(&call->structure->wake);
 		ret = 0;
 	}
 	return store_end(call, ret);

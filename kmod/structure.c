@@ -26,7 +26,7 @@ struct karena_structure *karena_structure_named(const struct karena_heap *heap, 
 
 void karena_structure_free(struct karena_structure *structure)
 {
-	irq_work_sync(&structure->wake);
+	karena_deferred_sync(&structure->wake);
 	timer_shutdown_sync(&structure->recheck);
 	kfree(structure);
 }

@@ -106,7 +106,7 @@ static void sweep_work(struct work_struct *work)
 	karena_sweep_start(heap);
 }
 
-static void hurry_work(struct irq_work *work)
+static void hurry_work(struct karena_deferred *work)
 {
 	struct karena_heap *heap = container_of(work, struct karena_heap, hurry);
 
@@ -118,13 +118,13 @@ void karena_sweep_hurry(struct karena_heap *heap)
 	if (READ_ONCE(heap->hurried))
 		return;
 	WRITE_ONCE(heap->hurried, true);
-	irq_work_queue(&heap->hurry);
+	karena_defer(&heap->hurry);
 }
 
 void karena_sweep_init(struct karena_heap *heap)
 {
 	INIT_DELAYED_WORK(&heap->sweep, sweep_work);
-	init_irq_work(&heap->hurry, hurry_work);
+	karena_deferred_init(&heap->hurry, hurry_work);
 }
 
 void karena_sweep_start(struct karena_heap *heap)
@@ -134,6 +134,6 @@ void karena_sweep_start(struct karena_heap *heap)
 
 void karena_sweep_stop(struct karena_heap *heap)
 {
-	irq_work_sync(&heap->hurry);
+	karena_deferred_sync(&heap->hurry);
 	cancel_delayed_work_sync(&heap->sweep);
 }
