@@ -174,7 +174,14 @@ struct karena_channel_header {
 	__u64 created_ns; /* CLOCK_REALTIME */
 	char creator_comm[16];
 	__u32 has_schema; /* set, for good, after the schema is written */
-	__u32 pad0[5];
+	/*
+	 * All publishes that have failed are @failed plus the drops[] of the first
+	 * @nr_publisher_slots. Load @failed first, with acquire: the sum may then be
+	 * too low for a moment, while a publisher leaves, but is never too high.
+	 */
+	__u32 nr_publisher_slots;
+	__u64 failed;
+	__u64 pad0;
 	char name[KARENA_NAME_SIZE];
 	struct karena_channel_geometry geometry;
 	struct karena_schema schema;
@@ -195,7 +202,8 @@ struct karena_subscriber_page {
 	__u64 next_seq;
 	__u64 received;
 	__u64 lost;
-	__u64 pad[13];
+	__u64 failed; /* the channel's count when it last looked; at first, when it joined */
+	__u64 pad[12];
 	/* For each view granted to it: 0, or 1 plus the number of the block that it holds. */
 	__u32 views[KARENA_CHANNEL_MAX_VIEWS];
 };
@@ -307,6 +315,8 @@ struct karena_channel_publish {
 
 /* Begin at the sequence number given, not at the head. */
 #define KARENA_SUBSCRIBE_F_RESUME (1U << 0)
+/* The file is also readable while more publishes have failed than its page says. */
+#define KARENA_SUBSCRIBE_F_LOSSES (1U << 1)
 
 /**
  * struct karena_channel_subscribe - argument of KARENA_IOC_CHANNEL_SUBSCRIBE
@@ -342,7 +352,8 @@ struct karena_channel_subscribe {
  * struct karena_channel_wait - argument of KARENA_IOC_CHANNEL_WAIT
  * @size: of this structure
  * @flags: zero
- * @deadline_ns: CLOCK_MONOTONIC time at which to fail with -ETIME; negative for never
+ * @deadline_ns: when to fail with -ETIME, on the CLOCK_MONOTONIC of the caller's time
+ *               namespace; negative for never
  */
 struct karena_channel_wait {
 	__u32 size;
@@ -448,6 +459,22 @@ struct karena_channel_schema {
 	struct karena_schema schema;
 };
 
+#define KARENA_TYPE_MAX_BYTES (64 << 10)
+
+/**
+ * struct karena_channel_type - argument of the two type ioctls
+ * @size: of this structure
+ * @btf_size: bytes at @btf, at most KARENA_TYPE_MAX_BYTES; out: bytes that the type has
+ * @btf: address of raw BTF whose type 1 is the message; the module does not look into it
+ * @schema: to set, the schema that comes with the type; otherwise unused
+ */
+struct karena_channel_type {
+	__u32 size;
+	__u32 btf_size;
+	__u64 btf;
+	struct karena_schema schema;
+};
+
 /* These give a new file its role. A full channel answers -EUSERS, or for views -ENOBUFS. */
 #define KARENA_IOC_CHANNEL_OPEN KARENA_IO(0x40)
 #define KARENA_IOC_CHANNEL_PUBLISH KARENA_IO(0x41)
@@ -465,6 +492,10 @@ struct karena_channel_schema {
 #define KARENA_IOC_CHANNEL_GET_SCHEMA KARENA_IO(0x48)
 /* -EEXIST if there is one. Takes KARENA_RIGHT_PUBLISH or KARENA_RIGHT_OWN. */
 #define KARENA_IOC_CHANNEL_CLAIM_SCHEMA KARENA_IO(0x49)
+/* -ENODATA if there is none, or -EMSGSIZE if it has more than .btf_size bytes. */
+#define KARENA_IOC_CHANNEL_GET_TYPE KARENA_IO(0x4c)
+/* Claims the schema too, so -EEXIST if there is one. Takes KARENA_RIGHT_OWN. */
+#define KARENA_IOC_CHANNEL_SET_TYPE KARENA_IO(0x4d)
 
 /* For a publisher that finds the header's waiting word set. No argument. */
 #define KARENA_IOC_CHANNEL_WAKE KARENA_IO(0x4a)
