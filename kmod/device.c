@@ -62,10 +62,27 @@ static long ioctl_version(void __user *arg)
 static long ioctl_next(void __user *arg)
 {
 	struct karena_object_info info;
+	int err = karena_arg_in(&info, name, arg);
 
-	return karena_arg_in(&info, name, arg)	 ?:
-		       karena_object_next(&info) ?:
-						   karena_arg_out(arg, &info);
+	if (err)
+		return err;
+	err = karena_object_next(&info);
+	if (err)
+		return err;
+	return karena_arg_out(arg, &info);
+}
+
+static long ioctl_bad_handles(void __user *arg)
+{
+	struct karena_bad_handles report;
+	int err = karena_arg_in(&report, calls, arg);
+
+	if (err)
+		return err;
+	if (report.flags)
+		return -EINVAL;
+	karena_bad_handles_report(&report);
+	return karena_arg_out(arg, &report);
 }
 
 static long ioctl_info(const struct karena_role *role, void __user *arg)
@@ -84,8 +101,11 @@ static long ioctl_info(const struct karena_role *role, void __user *arg)
 static long ioctl_unlink(void __user *arg)
 {
 	struct karena_unlink unlink;
-	int err = karena_arg_in(&unlink, name, arg) ?: karena_name_check(unlink.name);
+	int err = karena_arg_in(&unlink, name, arg);
 
+	if (err)
+		return err;
+	err = karena_name_check(unlink.name);
 	if (err)
 		return err;
 	if (unlink.kind != KARENA_KIND_HEAP && unlink.kind != KARENA_KIND_CHANNEL)
@@ -125,6 +145,8 @@ static long karena_ioctl(struct file *file, unsigned int cmd, unsigned long addr
 		return ioctl_unlink(arg);
 	case KARENA_IOC_INFO:
 		return ioctl_info(role, arg);
+	case KARENA_IOC_BAD_HANDLES:
+		return ioctl_bad_handles(arg);
 	}
 	if (!role)
 		return give_role(file->private_data, cmd, arg);
@@ -191,6 +213,8 @@ static const struct file_operations karena_fops = {
 	.open = karena_open,
 	.release = karena_release,
 	.unlocked_ioctl = karena_ioctl,
+	/* No argument has a pointer, a long or implicit padding. */
+	.compat_ioctl = compat_ptr_ioctl,
 	.mmap = karena_mmap,
 	.poll = karena_poll,
 };

@@ -17,6 +17,8 @@ static struct karena_handle vacant[2] = {
 	{ .key = KARENA_MAX_HANDLES / 4 },
 };
 
+DEFINE_PER_CPU(struct karena_bad_calls, karena_bad_calls);
+
 static DEFINE_IDA(indexes);
 static atomic64_t serial;
 
@@ -41,6 +43,26 @@ struct karena_handle *karena_handle_find_any(u64 value)
 int karena_handle_error(u64 value)
 {
 	return karena_handle_find_any(value) ? -EINVAL : -ENOENT;
+}
+
+void karena_bad_handles_report(struct karena_bad_handles *report)
+{
+	unsigned long age = ULONG_MAX;
+	int cpu;
+
+	*report = (struct karena_bad_handles){ .size = report->size };
+	for_each_possible_cpu(cpu) {
+		const struct karena_bad_calls *bad = per_cpu_ptr(&karena_bad_calls, cpu);
+		unsigned long latest = READ_ONCE(bad->latest);
+
+		for (int cause = 0; cause < KARENA_BAD_HANDLE_CAUSES; cause++)
+			report->calls[cause] += READ_ONCE(bad->calls[cause]);
+		/* A 64-bit count of jiffies begins far from 0. */
+		if (latest)
+			age = min(age, jiffies - latest);
+	}
+	if (age != ULONG_MAX)
+		report->age_ms = jiffies64_to_msecs(age);
 }
 
 int karena_handle_add(struct karena_handle *handle, enum karena_kind kind)

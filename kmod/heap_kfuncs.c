@@ -9,8 +9,10 @@ static struct karena_structure *any_structure(u64 handle)
 {
 	struct karena_handle *found = karena_handle_find_any(handle);
 
-	if (!found || found->kind < KARENA_KIND_QUEUE)
+	if (!found || found->kind < KARENA_KIND_QUEUE) {
+		karena_handle_count_bad(handle);
 		return ERR_PTR(found ? -EINVAL : -ENOENT);
+	}
 	return container_of(found, struct karena_structure, handle);
 }
 

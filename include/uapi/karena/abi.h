@@ -5,6 +5,7 @@
  * An ioctl's argument begins with its own size, and grows only at its end. The
  * module reads missing fields as zero, and answers -E2BIG if a field that it
  * does not know is set. Unknown flags and non-zero reserved fields are -EINVAL.
+ * Arguments have no implicit padding, and so one layout for 32-bit and 64-bit callers.
  *
  * A new file has no role. One successful ioctl gives it one for life: a heap's
  * user, a queue's consumer, a channel's publisher, and so on.
@@ -117,6 +118,29 @@ struct karena_unlink {
 	char name[KARENA_NAME_SIZE];
 };
 
+/* What was wrong with the handle that a kfunc was given. */
+enum karena_bad_handle {
+	KARENA_HANDLE_ZERO, /* it was never set */
+	KARENA_HANDLE_ERRNO, /* it is the error of a find kfunc */
+	KARENA_HANDLE_STALE, /* its object has gone, or never was */
+	KARENA_HANDLE_WRONG_KIND, /* it names another kind of object */
+	KARENA_BAD_HANDLE_CAUSES
+};
+
+/**
+ * struct karena_bad_handles - kfunc calls that found no object, since the module was loaded
+ * @size: of this structure
+ * @flags: zero
+ * @age_ms: out: time since the latest such call; 0 if there was none
+ * @calls: out: how many, by enum karena_bad_handle
+ */
+struct karena_bad_handles {
+	__u32 size;
+	__u32 flags;
+	__u64 age_ms;
+	__u64 calls[KARENA_BAD_HANDLE_CAUSES];
+};
+
 /* Numbers 0x00 to 0x1f are common, 0x20 to 0x3f the heap's, 0x40 to 0x5f the channel's. */
 #define KARENA_IO(nr) _IO(0xBA, nr)
 
@@ -127,5 +151,6 @@ struct karena_unlink {
 #define KARENA_IOC_UNLINK KARENA_IO(0x02)
 /* struct karena_object_info: the object that this file uses. */
 #define KARENA_IOC_INFO KARENA_IO(0x03)
+#define KARENA_IOC_BAD_HANDLES KARENA_IO(0x04)
 
 #endif /* _UAPI_KARENA_ABI_H */
