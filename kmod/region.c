@@ -73,6 +73,54 @@ void karena_region_free(struct karena_region *region)
 	free_own_pages(region);
 }
 
+/* For debuggers, which cannot reach an unpinnable mapping in the usual way. */
+static int access_unpinnable(struct vm_area_struct *vma, unsigned long address, void *buffer,
+			     int len, int write)
+{
+	u8 *bytes = vma->vm_private_data;
+
+	if (write && !(vma->vm_flags & VM_WRITE))
+		return -EACCES;
+	bytes += (vma->vm_pgoff << PAGE_SHIFT) + (address - vma->vm_start);
+	len = min_t(unsigned long, len, vma->vm_end - address);
+	if (write)
+		memcpy(bytes, buffer, len);
+	else
+		memcpy(buffer, bytes, len);
+	return len;
+}
+
+static const struct vm_operations_struct unpinnable_ops = {
+	.access = access_unpinnable,
+};
+
+/*
+ * When a file is released, what it could write passes to others. A pin, as io_uring or
+ * direct I/O takes, would outlast both file and mapping and still allow writing. The
+ * kernel pins no page that is mapped by its frame number.
+ */
+static int map_unpinnable(const struct karena_region *region, struct vm_area_struct *vma)
+{
+	struct page *const *pages = region->pages + vma->vm_pgoff;
+	unsigned long nr = vma_pages(vma), run;
+
+	vma->vm_ops = &unpinnable_ops;
+	vma->vm_private_data = region->base;
+	for (unsigned long i = 0; i < nr; i += run) {
+		unsigned long pfn = page_to_pfn(pages[i]);
+		int err;
+
+		for (run = 1; i + run < nr && page_to_pfn(pages[i + run]) == pfn + run; run++)
+			;
+		err = remap_pfn_range(vma, vma->vm_start + i * PAGE_SIZE, pfn, run * PAGE_SIZE,
+				      vma->vm_page_prot);
+		if (err)
+			return err;
+		cond_resched();
+	}
+	return 0;
+}
+
 int karena_region_map(const struct karena_region *region, struct vm_area_struct *vma, size_t offset,
 		      size_t bytes, bool writable)
 {
@@ -80,12 +128,16 @@ int karena_region_map(const struct karena_region *region, struct vm_area_struct 
 
 	if (!(vma->vm_flags & VM_MAYSHARE) || nr > DIV_ROUND_UP(bytes, PAGE_SIZE))
 		return -EINVAL;
-	if (!PAGE_ALIGNED(offset) || first > region->nr_pages || nr > region->nr_pages - first)
+	if (!PAGE_ALIGNED(offset) || first != vma->vm_pgoff)
+		return -EINVAL;
+	if (first > region->nr_pages || nr > region->nr_pages - first)
 		return -EINVAL;
 	if (vma->vm_flags & (writable ? VM_EXEC : VM_EXEC | VM_WRITE))
 		return -EACCES;
 
 	vm_flags_mod(vma, VM_DONTEXPAND | VM_DONTDUMP,
 		     writable ? VM_MAYEXEC : VM_MAYEXEC | VM_MAYWRITE);
+	if (writable)
+		return map_unpinnable(region, vma);
 	return vm_insert_pages(vma, vma->vm_start, region->pages + first, &nr);
 }

@@ -28,7 +28,8 @@ void karena_region_free(struct karena_region *region);
 
 /*
  * Back @vma, which must be shared and at most @bytes long, with the pages from
- * @offset on. Unless @writable, neither mmap() nor mprotect() can make it so.
+ * @offset on, which is its offset in the file. Unless @writable, neither mmap() nor
+ * mprotect() can make it so. If it is, its pages cannot be pinned through it.
  */
 int karena_region_map(const struct karena_region *region, struct vm_area_struct *vma, size_t offset,
 		      size_t bytes, bool writable);
