@@ -19,6 +19,12 @@ static __always_inline u32 alloc_class(u32 bytes)
 	return 4 * (shift - 4) + ((bytes - 1) >> shift);
 }
 
+/* The same for a block that may live long, such as a tree's node. */
+static __always_inline u32 lasting_class(u32 bytes)
+{
+	return alloc_class(bytes);
+}
+
 static __always_inline u32 class_bytes(u32 class)
 {
 	return class < 8 ? (class + 1) * 16 : (class % 4 + 5) << (class / 4 + 3);

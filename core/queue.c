@@ -44,17 +44,30 @@ int queue_push_bytes(const struct structure *queue, struct heap_ctx *ctx, const 
 		     size_t len)
 {
 	struct karena_queue_node *node;
-	int ref;
+	int ref, ret;
 
 	if (len > KARENA_ALLOC_MAX)
 		return -EMSGSIZE;
+	if (!structure_fits(queue, class_bytes(queue_class(len))))
+		return -EDQUOT;
 	ref = alloc_block(ctx, queue_class(len));
 	if (ref < 0)
 		return ref;
 	node = queue_node_init(ctx, ref, len);
 	if (len)
 		memcpy(node->data, bytes, len);
-	return queue_link(queue, ctx, node, ref);
+	ret = queue_link(queue, ctx, node, ref);
+	structure_charge(queue, class_bytes(queue_class(len)));
+	return ret;
+}
+
+/* Out of line, so that a queue without a limit pays one branch for it. */
+noinline int queue_push_limited(const struct structure *queue, struct heap_ctx *ctx, u64 key,
+				u64 value)
+{
+	struct karena_pair pair = { key, value };
+
+	return queue_push_bytes(queue, ctx, &pair, sizeof(pair));
 }
 
 /* Close the break after @stub if its producer is dead. 0 if the link is there now. */
@@ -155,6 +168,9 @@ static __always_inline void advance(const struct structure *queue, struct heap_c
 	u32 ref = front->tail, len;
 	struct karena_queue_node *stub = heap_at(&ctx->map, ref);
 
+	/* First, so that a consumer's death cannot leave an item charged that has gone. */
+	if (structure_is_limited(queue))
+		structure_credit(queue, class_bytes(queue_class(front->len)));
 	front->tail = halves((front->tail >> 32) + 1, front->ref);
 	/* Pairs with the acquire in tail_of(). */
 	smp_store_release(&root->tail, front->tail);

@@ -72,13 +72,18 @@ static __always_inline int queue_link(const struct structure *queue, struct heap
 	return ret;
 }
 
+int queue_push_limited(const struct structure *queue, struct heap_ctx *ctx, u64 key, u64 value);
+
 /* Returns 0, or 1 if the caller must wake the consumer, or a negative errno. */
 static __always_inline int queue_push(const struct structure *queue, struct heap_ctx *ctx, u64 key,
 				      u64 value)
 {
-	int ref = alloc_block(ctx, queue_class(sizeof(struct karena_pair)));
 	struct karena_queue_node *node;
+	int ref;
 
+	if (structure_is_limited(queue))
+		return queue_push_limited(queue, ctx, key, value);
+	ref = alloc_block(ctx, queue_class(sizeof(struct karena_pair)));
 	if (unlikely(ref < 0))
 		return ref;
 	node = queue_node_init(ctx, ref, sizeof(struct karena_pair));

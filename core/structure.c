@@ -19,6 +19,7 @@ void structure_attach(struct structure *s, const struct heap *heap,
 		.index = info->index,
 		.kind = info->kind,
 	};
+	s->charges = s->kind == KARENA_KIND_QUEUE ? &s->root->usage.queue : &s->root->usage.tree;
 }
 
 int structure_format(const struct structure *s, struct heap_ctx *ctx)
@@ -47,8 +48,42 @@ int structure_verify_step(const struct structure *s, struct heap_ctx *ctx, struc
 	}
 }
 
-void structure_count_drop(const struct structure *s, const struct heap_ctx *ctx, int err)
+/* The difference is below zero while a pop has overtaken the charge of its push. */
+static u64 held_bytes(u64 charged, u64 credited)
 {
+	return max_t(s64, charged - credited, 0);
+}
+
+bool structure_has_room(const struct structure *s, u32 bytes)
+{
+	u64 charged = READ_ONCE(s->charges->charged), credited;
+
+	/* An old value can only say no, and it spares us the consumer's cache line. */
+	if (held_bytes(charged, READ_ONCE(s->charges->credited_seen)) + bytes <= s->max_bytes)
+		return true;
+	credited = READ_ONCE(s->root->usage.credited);
+	if (held_bytes(charged, credited) + bytes > s->max_bytes)
+		return false;
+	WRITE_ONCE(s->charges->credited_seen, credited);
+	return true;
+}
+
+static u64 structure_charged(const struct structure *s)
+{
+	u64 charged;
+
+	if (!structure_is_limited(s))
+		return 0;
+	if (s->kind == KARENA_KIND_INTERN)
+		return intern_size(s).bytes;
+	charged = READ_ONCE(s->charges->charged);
+	return held_bytes(charged, READ_ONCE(s->root->usage.credited));
+}
+
+int structure_count_drop(const struct structure *s, const struct heap_ctx *ctx, int err)
+{
+	if (err == -EDQUOT)
+		err = -ENOMEM;
 	if (err == -ENOMEM)
 		structure_count(s, ctx, COUNT_NO_MEMORY, 1);
 	else if (err == -EMSGSIZE)
@@ -57,6 +92,7 @@ void structure_count_drop(const struct structure *s, const struct heap_ctx *ctx,
 		structure_count(s, ctx, COUNT_CONTENDED, 1);
 	else if (err == -EUCLEAN)
 		structure_count(s, ctx, COUNT_CORRUPT, 1);
+	return err;
 }
 
 u64 structure_sum(const struct structure *s, enum counter counter)
@@ -103,6 +139,7 @@ void structure_stats(const struct structure *s, struct karena_stats *stats)
 	stats->dropped.too_large = counted(s, COUNT_TOO_LARGE);
 	stats->dropped.contended = counted(s, COUNT_CONTENDED) + happened(s, EVENT_NO_CONTEXT);
 	stats->dropped.corrupt = counted(s, COUNT_CORRUPT);
+	stats->charged = structure_charged(s);
 
 	switch (s->kind) {
 	case KARENA_KIND_QUEUE:

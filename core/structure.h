@@ -11,7 +11,8 @@ struct structure {
 	struct karena_lane *lanes; /* one for each slot */
 	const struct heap *heap;
 	u64 seed;
-	u64 max_bytes;
+	u64 max_bytes; /* U64_MAX for no limit */
+	struct karena_charges *charges;
 	u32 index;
 	enum karena_kind kind;
 };
@@ -50,8 +51,42 @@ static inline void structure_event(const struct structure *s, enum event event)
 	env_fetch_add(&s->root->events[event], 1);
 }
 
-/* Count an operation that was to store something, if @err means that it was lost. */
-void structure_count_drop(const struct structure *s, const struct heap_ctx *ctx, int err);
+/*
+ * Count an operation that was to store something, if @err means that it was lost.
+ * Returns the error for its caller. Within core/, -EDQUOT says that the structure is at
+ * its max_bytes, where no sweep can help; callers get -ENOMEM for it.
+ */
+int structure_count_drop(const struct structure *s, const struct heap_ctx *ctx, int err);
+
+/*
+ * A queue's or tree's max_bytes. An operation asks structure_fits() first, and charges
+ * once it has taken effect, so racing ones can pass the limit by one item each. That
+ * order also means that a producer's death can never use up the limit.
+ */
+
+static __always_inline bool structure_is_limited(const struct structure *s)
+{
+	return unlikely(s->max_bytes != U64_MAX);
+}
+
+bool structure_has_room(const struct structure *s, u32 bytes);
+
+static __always_inline bool structure_fits(const struct structure *s, u32 bytes)
+{
+	return !structure_is_limited(s) || structure_has_room(s, bytes);
+}
+
+static __always_inline void structure_charge(const struct structure *s, u32 bytes)
+{
+	if (structure_is_limited(s))
+		env_fetch_add(&s->charges->charged, bytes);
+}
+
+static __always_inline void structure_credit(const struct structure *s, u32 bytes)
+{
+	if (structure_is_limited(s))
+		env_fetch_add(&s->root->usage.credited, bytes);
+}
 
 /* @info's index must be below the heap's max_structures. */
 void structure_attach(struct structure *s, const struct heap *heap,

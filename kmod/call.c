@@ -10,11 +10,11 @@ struct karena_ctx *karena_ctx_nested(struct karena_ctx *ctx)
 	return NULL;
 }
 
-void karena_store_failed(struct karena_structure *structure, struct heap_ctx *ctx, int err)
+int karena_store_failed(struct karena_structure *structure, struct heap_ctx *ctx, int err)
 {
-	structure_count_drop(&structure->core, ctx, err);
 	if (err == -ENOMEM)
 		karena_sweep_hurry(structure->heap);
+	return structure_count_drop(&structure->core, ctx, err);
 }
 
 int karena_result(void *buffer, u32 room, const void *result, size_t size)

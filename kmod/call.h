@@ -88,12 +88,13 @@ static __always_inline int store_begin(struct karena_call *call, u64 handle, enu
 	return err;
 }
 
-void karena_store_failed(struct karena_structure *structure, struct heap_ctx *ctx, int err);
+/* Count the loss, and return the error that the program gets. */
+int karena_store_failed(struct karena_structure *structure, struct heap_ctx *ctx, int err);
 
 static __always_inline int store_end(struct karena_call *call, int ret)
 {
 	if (unlikely(ret < 0))
-		karena_store_failed(call->structure, call->ctx, ret);
+		ret = karena_store_failed(call->structure, call->ctx, ret);
 	return call_end(call, ret);
 }
 

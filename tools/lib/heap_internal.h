@@ -69,17 +69,20 @@ int thread_trim(struct karena_heap *heap, struct heap_ctx *ctx, u32 flags);
 		likely(ctx) ? (call) : -errno;           \
 	})
 
-/* After a failure to store: true to try again, else it has been counted. */
-bool store_again(struct karena_structure *structure, struct heap_ctx *ctx, int err, bool first);
+/* WITH_CTX() for a call on @structure. */
+#define WITH_STRUCTURE(structure, call) WITH_CTX((structure)->heap, call)
 
-/* WITH_CTX() for a call that stores something in @structure. */
+/* After a failure to store: 0 to try again, else the caller's error, which has been counted. */
+int store_failed(struct karena_structure *structure, struct heap_ctx *ctx, int err, bool first);
+
+/* WITH_STRUCTURE() for a call that stores something. */
 #define STORE_WITH_CTX(structure, call)                                       \
 	({                                                                    \
 		struct heap_ctx *ctx = thread_ctx((structure)->heap);         \
 		bool first = true;                                            \
 		int ret;                                                      \
 		while (unlikely((ret = likely(ctx) ? (call) : -errno) < 0) && \
-		       store_again(structure, ctx, ret, first))               \
+		       !(ret = store_failed(structure, ctx, ret, first)))     \
 			first = false;                                        \
 		ret;                                                          \
 	})

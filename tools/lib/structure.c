@@ -121,14 +121,13 @@ int karena_structure__verify(struct karena_structure *structure)
 	return ret ? fail(ret, "cannot verify \"%s\": %m", structure->info.name) : 0;
 }
 
-bool store_again(struct karena_structure *structure, struct heap_ctx *ctx, int err, bool first)
+int store_failed(struct karena_structure *structure, struct heap_ctx *ctx, int err, bool first)
 {
 	if (!ctx) {
 		structure_event(&structure->core, EVENT_NO_CONTEXT);
-		return false;
+		return err;
 	}
 	if (err == -ENOMEM && first && !thread_trim(structure->heap, ctx, 0))
-		return true;
-	structure_count_drop(&structure->core, ctx, err);
-	return false;
+		return 0;
+	return structure_count_drop(&structure->core, ctx, err);
 }

@@ -72,7 +72,9 @@ struct karena_pieces {
  * @intern.growths: doublings of the index
  * @intern.resets: times that it was emptied
  * @intern.bytes: heap memory that it holds now; never reset
+ * @intern.payload: the lengths of the items that it holds now, added up; never reset
  * @reserved: room for more
+ * @charged: bytes that count against its max_bytes now, or 0 if it has no limit; never reset
  */
 struct karena_stats {
 	__u32 size;
@@ -104,9 +106,11 @@ struct karena_stats {
 			__u64 growths;
 			__u64 resets;
 			__u64 bytes;
+			__u64 payload;
 		} intern;
 		__u64 reserved[10];
 	};
+	__u64 charged;
 };
 
 /**
@@ -119,6 +123,7 @@ struct karena_stats {
  * @epoch: the current epoch
  * @alloc_failures: allocations of a program's own that failed
  * @guard_failures: times that a BPF program found no free epoch guard
+ * @free_chunks: chunks of 16 KiB that can still be given to any block size
  */
 struct karena_heap_stats {
 	__u32 size;
@@ -129,6 +134,7 @@ struct karena_heap_stats {
 	__u64 epoch;
 	__u64 alloc_failures;
 	__u64 guard_failures;
+	__u64 free_chunks;
 };
 
 /**
@@ -163,6 +169,7 @@ struct karena_stall {
  * @poll_budget: the most blocks that one poll frees; 32 by default
  * @stall_threshold: epochs after which a reader counts as stalled; 100 by default
  * @reserved: zero
+ * @annex: out: 1 if the mapping ends in an annex, which heap_layout.h describes
  */
 struct karena_heap_geometry {
 	__u64 bytes;
@@ -175,7 +182,8 @@ struct karena_heap_geometry {
 	__u32 retire_threshold;
 	__u32 poll_budget;
 	__u32 stall_threshold;
-	__u32 reserved[4];
+	__u32 reserved[3];
+	__u32 annex;
 };
 
 /**
@@ -213,9 +221,11 @@ struct karena_heap_setup {
  * @flags: to open: KARENA_F_CREATE, KARENA_F_EXCL
  * @index: its place in the heap, from 0
  * @handle: what BPF programs call it
- * @max_bytes: heap memory that an intern store may take; 0 for no limit
+ * @max_bytes: heap memory that it may take; 0 for no limit
  * @seed: of an intern store's hash; the module draws it
  * @name: NUL-terminated
+ * @abilities: in: the KARENA_CAN_* rules that the caller's code follows
+ * @reserved: zero
  */
 struct karena_structure_info {
 	__u32 size;
@@ -226,7 +236,14 @@ struct karena_structure_info {
 	__u64 max_bytes;
 	__u64 seed;
 	char name[KARENA_NAME_SIZE];
+	__u32 abilities;
+	__u32 reserved;
 };
+
+/* It counts the bytes of a queue or tree. Without this, one that has a max_bytes is -EPROTO. */
+#define KARENA_CAN_CHARGE (1U << 0)
+/* It notices a removal. Without this, the structure cannot be removed until the file closes. */
+#define KARENA_CAN_LET_GO (1U << 1)
 
 /**
  * struct karena_heap_index - argument of the ioctls that name a slot or a structure
@@ -234,12 +251,14 @@ struct karena_structure_info {
  * @flags: as the ioctl says, else zero
  * @index: of the slot or structure
  * @heap_fd: for an ioctl that gives a role, a file of the heap; else zero
+ * @handle: if not zero, -ENOENT unless the structure at @index has this handle
  */
 struct karena_heap_index {
 	__u32 size;
 	__u32 flags;
 	__u32 index;
 	__s32 heap_fd;
+	__u64 handle;
 };
 
 /**
@@ -267,7 +286,7 @@ struct karena_heap_stall {
 
 /* struct karena_structure_info: find or create by name; kind 0 finds any. */
 #define KARENA_IOC_STRUCTURE_OPEN KARENA_IO(0x28)
-/* struct karena_structure_info: describe the one at .index, or -ENOENT. */
+/* struct karena_structure_info: describe the one that has .index older ones, or -ENOENT. */
 #define KARENA_IOC_STRUCTURE_INFO KARENA_IO(0x29)
 /* struct karena_heap_index, out: a slot for the calling thread, or -EUSERS. */
 #define KARENA_IOC_THREAD_ADD KARENA_IO(0x2a)
@@ -283,6 +302,8 @@ struct karena_heap_stall {
 #define KARENA_IOC_INTERN_RESET KARENA_IO(0x2f)
 /* struct karena_heap_index, all zero: returns a new file of the heap, with slots of its own. */
 #define KARENA_IOC_HEAP_JOIN KARENA_IO(0x30)
+/* struct karena_heap_index: remove this structure; -EBUSY if a file cannot let go of it. */
+#define KARENA_IOC_STRUCTURE_REMOVE KARENA_IO(0x3c)
 
 /* For KARENA_IOC_HEAP_TRIM: merge free blocks even if no allocation has failed. */
 #define KARENA_TRIM_ALL (1U << 0)

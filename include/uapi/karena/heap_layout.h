@@ -5,11 +5,16 @@
  *	header, readers, slots, roots, lanes, chunk table	the module's pages
  *	chunks							the arena's pages
  *	one chunk of slack					the module's pages
+ *	annex, its caches, handles, roster and chunk notes	the module's pages
  *
  * struct karena_heap_geometry gives the counts, and the chunks begin at the next
  * multiple of KARENA_HEAP_ALIGN. A link, or ref, counts 8-byte words from the
  * start of the mapping; 0 is none. Thanks to the slack, a block of any size
  * that begins in the chunks ends within the mapping.
+ *
+ * The annex begins at the next multiple of KARENA_HEAP_ALIGN after the slack. It is
+ * optional: a program that does not map it works on the same heap, only without what
+ * struct karena_annex lists.
  *
  * Every user of the heap can write all of this, and the module trusts none of it.
  */
@@ -123,7 +128,36 @@ struct karena_slot {
 	__u32 retired_count;
 	__u32 pushing; /* the node of a push in progress; bit 0 until it may be in the queue */
 	struct karena_cache caches[KARENA_CLASSES];
+	__u32 call; /* KARENA_CALL_*, written by a thread; 0 if it does not say */
+	__u32 handover; /* KARENA_HANDOVER_*, or 0 */
 	struct karena_tree_op op;
+};
+
+#define KARENA_CALL_NONE 1 /* the thread is between calls */
+#define KARENA_CALL_HEAP 2 /* in a call that touches no structure */
+#define KARENA_CALL_ANY 3 /* in nested calls, which may touch any */
+#define KARENA_CALL_STRUCTURE 4 /* plus the index of the one that it touches */
+
+#define KARENA_HANDOVER_ASKED 1 /* the module wants the caches and the retired blocks */
+#define KARENA_HANDOVER_DONE 2 /* it has them: those fields of the slot are stale */
+
+/* One for each size of block. The classes of long-lived blocks follow the others. */
+struct karena_annex {
+	struct karena_pool lasting[KARENA_CLASSES]; /* batches of long-lived blocks */
+	struct karena_pool sorted[KARENA_CLASSES]; /* during a trim: chunks, by number */
+	__u32 roster_count __karena_line;
+	/*
+	 * Then, each from the start of a cache line:
+	 *	struct karena_cache caches[slots][KARENA_CLASSES], for long-lived blocks
+	 *	__u64 handles[max_structures], of the structure at each index, or 0
+	 *	__u32 roster[guards + kernel_slots], each reader in use, by its number plus 1
+	 *	struct karena_chunk_note notes[chunks]
+	 */
+};
+
+struct karena_chunk_note {
+	__u32 lasting; /* 1 if its blocks are for long-lived things */
+	__u32 sorted; /* during a trim: a list of its free blocks */
 };
 
 #define KARENA_COUNTERS 8
@@ -189,7 +223,8 @@ struct karena_intern_table {
 	__u32 cursor[2]; /* where the next entry, and the next part of the index, go */
 	__u64 splits;
 	__u64 items;
-	__u64 pad0[2];
+	__u64 payload; /* bytes in the items that @weighed counts */
+	__u64 weighed;
 
 	__u32 level; /* how many bits of a hash choose a hint */
 	__u32 pad1[15];
@@ -201,11 +236,26 @@ struct karena_intern_root {
 	__u64 table; /* the generation in the high half; 0 in the low half while empty */
 };
 
+struct karena_charges {
+	__u64 charged; /* bytes that have ever gone into the structure */
+	__u64 credited_seen; /* a recent value of credited */
+};
+
+/* For a queue or tree with a max_bytes. It fills the ends of the root's first two lines. */
+struct karena_usage {
+	__u64 pad0[6];
+	struct karena_charges queue; /* beside the head, which a producer holds anyway */
+	__u64 pad1[5];
+	struct karena_charges tree; /* away from the link that every lookup reads */
+	__u64 credited; /* bytes that have ever come out */
+};
+
 struct karena_root {
 	union {
 		struct karena_queue_root queue;
 		struct karena_tree_root tree;
 		struct karena_intern_root intern;
+		struct karena_usage usage;
 	};
 	__u64 events[4] __karena_line; /* counts of rare things */
 	__u64 events_at_reset[4];
