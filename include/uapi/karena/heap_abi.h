@@ -189,16 +189,58 @@ struct karena_heap_geometry {
 /**
  * struct karena_heap_open - argument of KARENA_IOC_HEAP_OPEN
  * @size: of this structure
- * @stage_fd: with KARENA_F_CREATE, the file in which the arena's pages are staged
+ * @stage_fd: to create without @address, the file in which the arena's pages are staged
  * @attr: the name; KARENA_F_CREATE needs KARENA_F_EXCL
  * @geometry: in, to create: the fields that have defaults, or 0 for those; out: all
+ * @address: to create: where the heap begins, in the caller's writable mapping of an arena
+ * @bytes: with @address: its size; both are multiples of the page size
+ * @globals: to create: a digest of the layout of the arena's __arena globals, or 0 for none
+ *
+ * The module gives the range the pages that it lacks, and keeps the pages and the
+ * arena for as long as the heap lasts. The caller may then unmap and close the arena.
  */
 struct karena_heap_open {
 	__u32 size;
 	__s32 stage_fd;
 	struct karena_object_attr attr;
 	struct karena_heap_geometry geometry;
+	__u64 address;
+	__u64 bytes;
+	__u64 globals;
 };
+
+/**
+ * struct karena_arena_info - the arena that a heap lies in
+ * @size: of this structure
+ * @flags: KARENA_ARENA_F_FD or 0
+ * @id: out: its BPF map ID
+ * @map_flags: out: the map's flags
+ * @bytes: out: its size, which includes the heap's
+ * @globals: out: as the heap's creator gave it
+ * @stray_id: out: the ID of the latest stray arena, or 0. A stray arena is one that
+ *            KARENA_HEAP() declared, that programs use and that holds no heap, in a process
+ *            that opened this heap. Its programs' __arena pointers miss the heap.
+ * @reserved: zero
+ */
+struct karena_arena_info {
+	__u32 size;
+	__u32 flags;
+	__u32 id;
+	__u32 map_flags;
+	__u64 bytes;
+	__u64 globals;
+	__u32 stray_id;
+	__u32 reserved;
+};
+
+/*
+ * Have KARENA_IOC_HEAP_ARENA return a new file descriptor of the arena. If the arena
+ * is larger than the heap, that takes the heap's owner or CAP_SYS_ADMIN.
+ */
+#define KARENA_ARENA_F_FD (1U << 0)
+
+/* What KARENA_IOC_MAKE_ROOM makes room for. */
+#define KARENA_ROOM_BYTES (1 << 20)
 
 /**
  * struct karena_heap_setup - context of the program that KARENA_HEAP() defines
@@ -273,6 +315,13 @@ struct karena_heap_stall {
 	struct karena_stall stall;
 };
 
+/*
+ * On any file, with no argument: reclaim memory until KARENA_ROOM_BYTES are free, in
+ * the machine and in the caller's cgroup; or -ENOMEM. Newer kernels do not reclaim for
+ * an arena, so call this before you create one.
+ */
+#define KARENA_IOC_MAKE_ROOM KARENA_IO(0x23)
+
 /* Roles for a new file. */
 
 /* No argument. The file will take the pages that bpf_karena_heap_stage() pins. */
@@ -302,6 +351,8 @@ struct karena_heap_stall {
 #define KARENA_IOC_INTERN_RESET KARENA_IO(0x2f)
 /* struct karena_heap_index, all zero: returns a new file of the heap, with slots of its own. */
 #define KARENA_IOC_HEAP_JOIN KARENA_IO(0x30)
+/* struct karena_arena_info */
+#define KARENA_IOC_HEAP_ARENA KARENA_IO(0x31)
 /* struct karena_heap_index: remove this structure; -EBUSY if a file cannot let go of it. */
 #define KARENA_IOC_STRUCTURE_REMOVE KARENA_IO(0x3c)
 
