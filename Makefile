@@ -7,8 +7,10 @@ define help
 make [KDIR=DIR]        the module, libkarena and the commands, in build/
 make module | tools    only the module; only the library and the commands
 make demo              show file events flowing, in a VM
-make test              all tests: native, and in a VM on both kernels
+make test              all tests: native, under weak memory, and in a VM on both kernels
 make test-native       the tests of core/        [T=NAME] [SAN=asan|tsan] [ARGS=...]
+make test-model        core/ under weak memory   [T=NAME] [ARGS=...]
+make mutants           check that those tests miss no barrier  [FILES=...] [T=NAME]
 make test-vm           the kselftests, one boot  [T=NAME] [KERNEL=newest] [ARGS=...]
 make test-debug        the kselftests on a kernel with KASAN, lockdep and kmemleak
 make fuzz | soak       random input; a long run in a VM  [SECONDS=N]
@@ -28,6 +30,8 @@ endef
 sets-selftests := test
 sets-test := test
 sets-test-native := test
+sets-test-model := test
+sets-mutants := test
 sets-test-vm := test
 sets-test-debug := test debug
 sets-test-install := test install package

@@ -7,7 +7,7 @@ include scripts/common.mk
 include scripts/module.mk
 
 .PHONY: all tools selftests native-tests test test-native test-vm test-debug test-install
-.PHONY: bench docs demo fuzz soak lint format
+.PHONY: model-tests test-model mutants bench docs demo fuzz soak lint format
 
 all: module tools
 
@@ -64,15 +64,24 @@ selftests: tools
 native-tests:
 	+$(Q)$(MAKE) -C selftests/native
 
+model-tests:
+	+$(Q)$(MAKE) -C selftests/model
+
 export T SAN ARGS
 
-test: selftests native-tests
+test: selftests native-tests model-tests
 	+$(Q)$(MAKE) -f scripts/goals.mk KERNEL=stable module test-module
 	+$(Q)$(MAKE) -f scripts/goals.mk KERNEL=newest module test-module
-	$(Q)scripts/run-tests stable newest native
+	$(Q)scripts/run-tests stable newest native model
 
 test-native: native-tests
 	$(Q)scripts/run-tests native
+
+test-model: model-tests
+	$(Q)scripts/run-tests model
+
+mutants: model-tests
+	$(Q)scripts/mutants
 
 test-vm: selftests module test-module
 	$(Q)scripts/run-tests $(or $(KERNEL),$(release))
