@@ -39,6 +39,10 @@
 
 /* Only BPF programs publish: nobody maps the shared part writable. */
 #define KARENA_CHANNEL_F_BPF_ONLY (1U << 0)
+/* Each CPU and publisher has an order of its own, and the layout is that of lanes_abi.h. */
+#define KARENA_CHANNEL_F_LANES (1U << 1)
+/* With lanes: each message carries the time of its commit, as bpf_ktime_get_ns() gives it. */
+#define KARENA_CHANNEL_F_TIME (1U << 2)
 
 enum karena_channel_pattern {
 	KARENA_PATTERN_TOPIC = 1,
@@ -280,7 +284,7 @@ struct karena_channel_open {
 /**
  * struct karena_channel_info - what does not change in a channel
  * @size: of this structure
- * @version: KARENA_CHANNEL_VERSION of its layout
+ * @version: of its layout: KARENA_CHANNEL_VERSION or KARENA_LANES_VERSION
  * @rights: KARENA_RIGHT_* of the file that asked
  * @created: 1 if opening that file created the channel
  * @geometry: its configuration and layout
@@ -293,15 +297,19 @@ struct karena_channel_info {
 	struct karena_channel_geometry geometry;
 };
 
+/* The caller knows lanes. A channel that has them answers -EPROTO without this. */
+#define KARENA_PUBLISH_F_LANES (1U << 0)
+
 /**
  * struct karena_channel_publish - argument of KARENA_IOC_CHANNEL_PUBLISH
  * @size: of this structure
  * @channel_fd: a file of the channel that has KARENA_RIGHT_PUBLISH
- * @flags: zero
+ * @flags: KARENA_PUBLISH_F_*
  * @slot: out: index of its struct karena_publisher_slot
  * @id: out: what it signs its messages with; never 0
  * @reserved: zero
  * @resume_end: out: @end of the block that the slot's last user left unfinished
+ * @clock_offset_ns: out: how far the caller's CLOCK_MONOTONIC is ahead of messages' times
  */
 struct karena_channel_publish {
 	__u32 size;
@@ -311,12 +319,17 @@ struct karena_channel_publish {
 	__u32 id;
 	__u32 reserved;
 	__u64 resume_end;
+	__s64 clock_offset_ns;
 };
 
 /* Begin at the sequence number given, not at the head. */
 #define KARENA_SUBSCRIBE_F_RESUME (1U << 0)
 /* The file is also readable while more publishes have failed than its page says. */
 #define KARENA_SUBSCRIBE_F_LOSSES (1U << 1)
+/* Receive the lanes' messages in order of time. The channel needs KARENA_CHANNEL_F_TIME. */
+#define KARENA_SUBSCRIBE_F_MERGE (1U << 2)
+/* The caller knows lanes. A channel that has them answers -EPROTO without this. */
+#define KARENA_SUBSCRIBE_F_LANES (1U << 3)
 
 /**
  * struct karena_channel_subscribe - argument of KARENA_IOC_CHANNEL_SUBSCRIBE
@@ -332,6 +345,12 @@ struct karena_channel_publish {
  * @reserved: zero
  * @granted: out: a bit for each element of its page's views[] that counts
  * @repairs: out: the header's, when @seq was chosen
+ * @reader: with lanes: it reads those whose number is this, modulo @readers
+ * @readers: how many split the lanes between them; 0 is as 1
+ * @merge_delay_us: with KARENA_SUBSCRIBE_F_MERGE: the reader holds messages back for
+ *                  half of this, and the file is readable within all of it
+ * @reserved2: zero
+ * @clock_offset_ns: out: how far the caller's CLOCK_MONOTONIC is ahead of messages' times
  */
 struct karena_channel_subscribe {
 	__u32 size;
@@ -346,6 +365,11 @@ struct karena_channel_subscribe {
 	__u32 reserved;
 	__u64 granted;
 	__u64 repairs;
+	__u32 reader;
+	__u32 readers;
+	__u32 merge_delay_us;
+	__u32 reserved2;
+	__s64 clock_offset_ns;
 };
 
 /**
