@@ -11,6 +11,20 @@
 # Flags of one's own go in target-specific CPPFLAGS, CFLAGS, CXXFLAGS and LDLIBS.
 
 top := $(abspath $(dir $(lastword $(MAKEFILE_LIST)))/..)
+
+# The kernels arm64 and arm64-16k come with a userspace of their own.
+ifneq ($(filter arm64%,$(KERNEL)),)
+SYSROOT := $(shell $(top)/scripts/arm64-root --dir)
+O ?= $(top)/build/arm64
+CC := aarch64-linux-gnu-gcc --sysroot=$(SYSROOT)
+CXX := aarch64-linux-gnu-g++ --sysroot=$(SYSROOT)
+CLANG_TARGET := --target=aarch64-linux-gnu --sysroot=$(SYSROOT)
+export OBJCOPY := aarch64-linux-gnu-objcopy
+PKG_CONFIG := env PKG_CONFIG_SYSROOT_DIR=$(SYSROOT) \
+	PKG_CONFIG_LIBDIR=$(SYSROOT)/usr/lib/aarch64-linux-gnu/pkgconfig pkg-config
+VMLINUX_BTF ?= $(shell $(top)/scripts/kernel-release --dir arm64)/vmlinux
+endif
+
 O ?= $(top)/build
 override O := $(abspath $(O))
 
@@ -32,6 +46,9 @@ KSELFTEST ?= $(KERNEL_TOOLS)/tools/testing/selftests
 ifeq ($(V),1)
 Q :=
 step = mkdir -p $(@D);
+else ifneq ($(findstring s,$(firstword -$(MAKEFLAGS))),)
+Q := @
+step = @mkdir -p $(@D);
 else
 Q := @
 step = @mkdir -p $(@D); printf '  %-8s%s\n' $(1) $(@:$(O)/%=%);
@@ -69,10 +86,11 @@ $(O)/obj/%.o: $(top)/%.cpp $(TOOLCHAIN)
 
 VMLINUX_BTF ?= $(firstword $(wildcard $(addsuffix /vmlinux,$(KDIR) \
 	$(shell $(top)/scripts/kernel-release --dir stable 2>/dev/null) /sys/kernel/btf)))
-BPF_ARCH := $(patsubst aarch64,arm64,$(patsubst x86_64,x86,$(shell uname -m)))
+machine := $(firstword $(subst -, ,$(shell $(CC) -dumpmachine)))
+BPF_ARCH := $(patsubst aarch64,arm64,$(patsubst x86_64,x86,$(machine)))
 BPF_CFLAGS = -target bpf -mcpu=v3 -std=gnu11 -O2 -g -D__TARGET_ARCH_$(BPF_ARCH) \
 	$(BASE_FLAGS) $(PKG_CFLAGS) -isystem $(O)/include \
-	-idirafter /usr/include/$(shell $(CC) -print-multiarch)
+	-idirafter $(SYSROOT)/usr/include/$(shell $(CC) -print-multiarch)
 
 $(O)/include/vmlinux.h:
 	$(if $(VMLINUX_BTF),,$(error no kernel BTF found: set VMLINUX_BTF to a vmlinux that has it))

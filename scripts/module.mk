@@ -25,7 +25,8 @@ sparse := --keep-going C=2 CF='-Wsparse-error -Wno-decl -Wno-context'
 # With the directories among the prerequisites, a deleted file is noticed too.
 module_inputs = $(shell find $(1)) $(wildcard $(kdir)/Module.symvers)
 build_module = +$(Q)$(top)/scripts/build-module $(or $(kdir),/lib/modules/$$(uname -r)/build) \
-	$@ $(1) -- $(if $(filter 1,$(WERROR)),KCFLAGS=-Werror) $(if $(SPARSE),$(sparse))
+	$@ $(1) -- $(if $(findstring s,$(firstword -$(MAKEFLAGS))),-s) \
+	$(if $(filter 1,$(WERROR)),KCFLAGS=-Werror) $(if $(SPARSE),$(sparse))
 
 module_sources := $(addprefix $(top)/,Kbuild kmod core include)
 $(MODULE): $(call module_inputs,$(module_sources))

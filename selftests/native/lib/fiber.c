@@ -11,13 +11,8 @@
 #include <stdlib.h>
 #include <sys/mman.h>
 
-#ifndef __x86_64__
-#error "switch_stack() is written for x86-64 only"
-#endif
-
 #define STACK_SIZE (1 << 20)
 #define GUARD_SIZE (64 << 10)
-#define SAVED_REGISTERS 6
 
 struct context {
 	void *sp;
@@ -37,13 +32,40 @@ struct fiber {
 /* A fiber that has ended waits here for another function: making one is slow under TSan. */
 static struct fiber *idle;
 
-/* @arg becomes the first argument of a function that starts on the new stack. */
+/*
+ * switch_stack() saves the registers that a call preserves, and restores those of another
+ * stack. @arg becomes the first argument of a function that starts there. What it leaves
+ * on a stack is FRAME_WORDS long, with the address to go on at in word FRAME_RETURN.
+ */
+#if defined(__x86_64__)
+/* The last word stands for the return address of a function that was called. */
+#define FRAME_WORDS 8
+#define FRAME_RETURN 6
+
 __attribute__((naked, noinline)) static void switch_stack(void *arg, void **save, void *sp)
 {
 	asm("push %rbp; push %rbx; push %r12; push %r13; push %r14; push %r15;"
 	    "mov %rsp, (%rsi); mov %rdx, %rsp;"
 	    "pop %r15; pop %r14; pop %r13; pop %r12; pop %rbx; pop %rbp; ret");
 }
+#elif defined(__aarch64__)
+#define FRAME_WORDS 20
+#define FRAME_RETURN 1
+
+__attribute__((naked, noinline)) static void switch_stack(void *arg, void **save, void *sp)
+{
+	asm("stp x29, x30, [sp, #-160]!; stp x19, x20, [sp, #16]; stp x21, x22, [sp, #32];"
+	    "stp x23, x24, [sp, #48]; stp x25, x26, [sp, #64]; stp x27, x28, [sp, #80];"
+	    "stp d8, d9, [sp, #96]; stp d10, d11, [sp, #112]; stp d12, d13, [sp, #128];"
+	    "stp d14, d15, [sp, #144]; mov x3, sp; str x3, [x1]; mov sp, x2;"
+	    "ldp x19, x20, [sp, #16]; ldp x21, x22, [sp, #32]; ldp x23, x24, [sp, #48];"
+	    "ldp x25, x26, [sp, #64]; ldp x27, x28, [sp, #80]; ldp d8, d9, [sp, #96];"
+	    "ldp d10, d11, [sp, #112]; ldp d12, d13, [sp, #128]; ldp d14, d15, [sp, #144];"
+	    "ldp x29, x30, [sp], #160; ret");
+}
+#else
+#error "switch_stack() is written for x86-64 and arm64 only"
+#endif
 
 static void arrive(struct context *from)
 {
@@ -92,10 +114,9 @@ static void fiber_reset(struct fiber *fiber)
 		__tsan_destroy_fiber(fiber->own.tsan);
 	fiber->own.tsan = __tsan_create_fiber(0);
 #endif
-	*--sp = NULL;
-	*--sp = fiber_main;
-	for (int i = 0; i < SAVED_REGISTERS; i++)
-		*--sp = NULL;
+	sp -= FRAME_WORDS;
+	for (int i = 0; i < FRAME_WORDS; i++)
+		sp[i] = i == FRAME_RETURN ? fiber_main : NULL;
 	fiber->own.sp = sp;
 	fiber->midway = false;
 }
