@@ -42,7 +42,7 @@ struct karena_lanes_control {
 	/* A lane that stops being idle adds 1 to its group's element of @bells, then to @bell. */
 	__u64 bell;
 	__u64 pad1[15];
-	__u32 bells[(KARENA_LANES_MAX + 1) / KARENA_LANES_GROUP];
+	__u64 bells[(KARENA_LANES_MAX + 1) / KARENA_LANES_GROUP];
 };
 
 /* Values of a lane's alarm. Readers only tell the first from all others. */
