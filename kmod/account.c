@@ -37,10 +37,15 @@ static DEFINE_MUTEX(accounts_lock);
 static LIST_HEAD(accounts);
 static struct karena_account all_users;
 
+static bool has_bytes(const struct karena_account *account, u64 bytes, unsigned int shares)
+{
+	return (account->bytes + bytes) / shares <= READ_ONCE(user_max_bytes);
+}
+
 static bool has_room(const struct karena_account *account, u64 bytes, unsigned int shares)
 {
 	return account->objects / shares < READ_ONCE(user_max_objects) &&
-	       (account->bytes + bytes) / shares <= READ_ONCE(user_max_bytes);
+	       has_bytes(account, bytes, shares);
 }
 
 static void adjust(struct karena_account *account, s64 objects, s64 bytes)
@@ -89,6 +94,17 @@ struct karena_account *karena_account_charge(u64 bytes)
 	}
 	adjust(account, 1, bytes);
 	return account;
+}
+
+int karena_account_grow(struct karena_account *account, u64 bytes)
+{
+	if (!account)
+		return 0;
+	guard(mutex)(&accounts_lock);
+	if (!has_bytes(account, bytes, 1) || !has_bytes(&all_users, bytes, ALL_USERS_SHARES))
+		return -EDQUOT;
+	adjust(account, 0, bytes);
+	return 0;
 }
 
 void karena_account_uncharge(struct karena_account *account, u64 bytes)

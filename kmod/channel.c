@@ -30,12 +30,12 @@ static void channel_free(struct karena_object *object)
 {
 	struct karena_channel *channel = container_of(object, struct karena_channel, object);
 
-	irq_work_sync(&channel->wake_work);
-	timer_shutdown_sync(&channel->backstop);
+	karena_waker_destroy(&channel->waker);
 	karena_region_free(&channel->region);
 	free_percpu(channel->cpus);
 	kfree(channel->subscribers);
 	kfree(channel->resume_ends);
+	kvfree(channel->type);
 	kfree(channel);
 }
 
@@ -102,7 +102,7 @@ static struct karena_object *create(const struct karena_channel_open *request)
 	if (!channel)
 		return ERR_PTR(-ENOMEM);
 	mutex_init(&channel->lock);
-	karena_channel_wake_init(channel);
+	karena_waker_init(&channel->waker, &channel->core);
 
 	if (channel_plan(&channel->core.geometry, &request->config, num_possible_cpus(), PAGE_SIZE))
 		goto free;

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The ioctls that any file of a channel has: information, health and the schema. */
+/* The ioctls that any file of a channel has: information and health. */
 #include <linux/cleanup.h>
 #include <linux/percpu.h>
 #include <linux/pid.h>
 #include <linux/slab.h>
 
 #include "channel.h"
+#include "core/channel_failed.h"
 
 static long ioctl_info(const struct karena_channel_file *file, void __user *arg)
 {
@@ -21,25 +22,15 @@ static long ioctl_info(const struct karena_channel_file *file, void __user *arg)
 	return karena_arg_out(arg, &info);
 }
 
-void karena_channel_add_drops(const struct karena_channel *channel, u32 slot, u64 *drops)
-{
-	for (int cause = 0; cause < KARENA_DROP_CAUSES; cause++) {
-		u64 count = READ_ONCE(channel_slot(&channel->core, slot)->drops[cause]);
-
-		if (count <= CHANNEL_COUNT_MAX)
-			drops[cause] += count;
-	}
-}
-
 static void count_drops(const struct karena_channel *channel, struct karena_channel_stats *stats)
 {
 	unsigned int slot;
 	int cpu;
 
-	for_each_set_bit(slot, channel->publishers, KARENA_CHANNEL_MAX_PUBLISHERS)
-		karena_channel_add_drops(channel, slot, stats->drops);
 	for (int cause = 0; cause < KARENA_DROP_CAUSES; cause++) {
 		stats->drops[cause] += channel->past_drops[cause];
+		for_each_set_bit(slot, channel->publishers, KARENA_CHANNEL_MAX_PUBLISHERS)
+			stats->drops[cause] += channel_slot_drops(&channel->core, slot, cause);
 		for_each_possible_cpu(cpu)
 			stats->drops[cause] +=
 				READ_ONCE(per_cpu_ptr(channel->cpus, cpu)->drops[cause]);
@@ -52,8 +43,7 @@ static void gather_stats(struct karena_channel *channel, struct karena_channel_s
 	const struct karena_channel_config *config = &channel->core.geometry.config;
 
 	*stats = (struct karena_channel_stats){ .size = stats->size };
-	scoped_guard(spinlock_irq, &channel->wake_lock)
-		stats->wakeups = channel->wakeups;
+	stats->wakeups = karena_waker_wakeups(&channel->waker);
 
 	guard(mutex)(&channel->lock);
 	stats->publishers = bitmap_weight(channel->publishers, KARENA_CHANNEL_MAX_PUBLISHERS);
@@ -128,9 +118,14 @@ static int next_subscriber(struct karena_channel *channel, struct karena_subscri
 static long ioctl_next_subscriber(struct karena_channel *channel, void __user *arg)
 {
 	struct karena_subscriber_stats stats;
-	int err = karena_arg_in(&stats, comm, arg) ?: next_subscriber(channel, &stats);
+	int err = karena_arg_in(&stats, comm, arg);
 
-	return err ?: karena_arg_out(arg, &stats);
+	if (err)
+		return err;
+	err = next_subscriber(channel, &stats);
+	if (err)
+		return err;
+	return karena_arg_out(arg, &stats);
 }
 
 static void check(struct karena_channel *channel, bool repair, struct karena_channel_health *health)
@@ -156,45 +151,6 @@ static long ioctl_check(struct karena_channel *channel, bool repair, void __user
 	return karena_arg_out(arg, &health);
 }
 
-int karena_schema_check(const struct karena_schema *schema)
-{
-	return memchr_inv(schema->reserved, 0, sizeof(schema->reserved)) ? -EINVAL : 0;
-}
-
-/* The module writes the schema, in one step, so no claimant can die half-way. */
-static int claim_schema(struct karena_channel *channel, const struct karena_schema *schema)
-{
-	struct karena_channel_header *header = channel->core.header;
-
-	guard(mutex)(&channel->lock);
-	if (header->has_schema)
-		return -EEXIST;
-	header->schema = *schema;
-	/* Pairs with ioctl_schema(), and with processes that read the header. */
-	smp_store_release(&header->has_schema, 1);
-	return 0;
-}
-
-static long ioctl_schema(struct karena_channel *channel, bool claim, void __user *arg)
-{
-	const struct karena_channel_header *header = channel->core.header;
-	struct karena_channel_schema request;
-	int err = karena_arg_in(&request, schema, arg);
-
-	if (err)
-		return err;
-	if (request.flags)
-		return -EINVAL;
-	if (claim)
-		return karena_schema_check(&request.schema) ?:
-							      claim_schema(channel, &request.schema);
-	/* Pairs with claim_schema(). */
-	if (!smp_load_acquire(&header->has_schema))
-		return -ENODATA;
-	request.schema = header->schema;
-	return karena_arg_out(arg, &request);
-}
-
 long karena_channel_ioctl(struct karena_role *role, unsigned int cmd, void __user *arg)
 {
 	struct karena_channel_file *file = container_of(role, struct karena_channel_file, role);
@@ -211,12 +167,6 @@ long karena_channel_ioctl(struct karena_role *role, unsigned int cmd, void __use
 		return ioctl_check(channel, false, arg);
 	case KARENA_IOC_CHANNEL_REPAIR:
 		return file->rights & KARENA_RIGHT_OWN ? ioctl_check(channel, true, arg) : -EPERM;
-	case KARENA_IOC_CHANNEL_GET_SCHEMA:
-		return ioctl_schema(channel, false, arg);
-	case KARENA_IOC_CHANNEL_CLAIM_SCHEMA:
-		if (!(file->rights & (KARENA_RIGHT_OWN | KARENA_RIGHT_PUBLISH)))
-			return -EACCES;
-		return ioctl_schema(channel, true, arg);
 	}
-	return -ENOTTY;
+	return karena_schema_ioctl(file, cmd, arg);
 }

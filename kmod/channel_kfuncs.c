@@ -10,6 +10,7 @@
 #include <linux/unaligned.h>
 
 #include "channel.h"
+#include "core/channel_failed.h"
 #include "kfuncs.h"
 
 /* Messages of these lengths are copied in line, which beats a call and a string instruction. */
@@ -74,6 +75,7 @@ static __always_inline struct karena_channel *channel_of(const struct karena_res
 static noinline int drop(struct karena_channel *channel, int err)
 {
 	this_cpu_inc(channel->cpus->drops[channel_drop_cause(err)]);
+	channel_failed_add(&channel->core, 1);
 	return err;
 }
 
@@ -85,7 +87,7 @@ static noinline int finish_slow(struct karena_reservation *context, int result)
 	context_put(context);
 	if (result < 0)
 		return drop(channel, result);
-	irq_work_queue(&channel->wake_work);
+	karena_waker_defer(&channel->waker);
 	return 0;
 }
 

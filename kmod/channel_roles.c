@@ -5,6 +5,7 @@
 #include <linux/slab.h>
 
 #include "channel.h"
+#include "core/channel_failed.h"
 
 struct karena_publisher {
 	struct karena_channel_file file;
@@ -45,11 +46,14 @@ static int publisher_join(struct karena_publisher *publisher,
 	if (slot >= config->max_publishers)
 		return -EUSERS;
 	__set_bit(slot, channel->publishers);
-	karena_channel_count_publishers(channel, 1);
+	karena_waker_count_publishers(&channel->waker, 1);
 	for (int cause = 0; cause < KARENA_DROP_SLOTS; cause++)
 		WRITE_ONCE(channel_slot(&channel->core, slot)->drops[cause], 0);
+	if (slot >= channel->core.header->nr_publisher_slots)
+		WRITE_ONCE(channel->core.header->nr_publisher_slots, slot + 1);
 	/* 0 stands for BPF programs. */
-	channel->last_publisher_id = channel->last_publisher_id + 1 ?: 1;
+	if (!++channel->last_publisher_id)
+		channel->last_publisher_id = 1;
 
 	publisher->slot = slot;
 	request->slot = slot;
@@ -89,7 +93,7 @@ static long publisher_ioctl(struct karena_role *role, unsigned int cmd, void __u
 {
 	if (cmd != KARENA_IOC_CHANNEL_WAKE)
 		return karena_channel_ioctl(role, cmd, arg);
-	karena_channel_wake(karena_channel_of(role));
+	karena_waker_wake(&karena_channel_of(role)->waker);
 	return 0;
 }
 
@@ -110,10 +114,10 @@ static void publisher_release(struct karena_role *role)
 
 	scoped_guard(mutex, &channel->lock) {
 		channel_reap(&channel->core, slot, &channel->resume_ends[slot]);
-		karena_channel_add_drops(channel, slot, channel->past_drops);
+		channel_failed_retire(&channel->core, slot, channel->past_drops);
 		__clear_bit(slot, channel->publishers);
 	}
-	karena_channel_count_publishers(channel, -1);
+	karena_waker_count_publishers(&channel->waker, -1);
 	karena_object_put(role->object);
 	kfree(publisher);
 }
@@ -126,7 +130,9 @@ const struct karena_role_ops karena_publisher_ops = {
 
 static bool subscription_is_valid(const struct karena_channel_subscribe *request)
 {
-	if ((request->flags & ~KARENA_SUBSCRIBE_F_RESUME) || request->reserved)
+	if (request->flags & ~(KARENA_SUBSCRIBE_F_RESUME | KARENA_SUBSCRIBE_F_LOSSES))
+		return false;
+	if (request->reserved)
 		return false;
 	if ((request->flags & KARENA_SUBSCRIBE_F_RESUME) && request->history)
 		return false;
@@ -170,7 +176,8 @@ static int subscriber_join(struct karena_subscriber *subscriber,
 
 	page = channel_page(core, slot);
 	WRITE_ONCE(page->next_seq, request->seq);
-	karena_sleeper_init(&subscriber->sleeper, channel, &page->next_seq, request);
+	WRITE_ONCE(page->failed, channel_failed(core));
+	karena_sleeper_init(&subscriber->sleeper, &channel->waker, page, request);
 	subscriber->slot = slot;
 	subscriber->granted = request->granted;
 	subscriber->pid = get_pid(task_tgid(current));

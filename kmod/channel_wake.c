@@ -2,22 +2,35 @@
 /*
  * Waking a channel's subscribers.
  *
- * A subscriber that polls or waits is armed: the header then names the earliest
- * message that any armed subscriber wants to hear of. We store that, fence, and look
- * at the head; a publisher commits, which is a fence, and looks at the header. So one
- * of the two sees the other.
+ * A subscriber that polls or waits is "armed": it is on the waker's list, and names one
+ * message that it wants to hear of. Arming is good for one wake-up. With a batch it has
+ * two stages: the first message starts a timer, and then the last message or the timer
+ * wakes. To "settle" a sleeper is to take it through the stages whose messages have come,
+ * and then to ask publishers for the next (core/channel_wake.h). A "sweep" withdraws all
+ * requests and settles each armed sleeper, in a worker.
  *
- * Arming is good for one wake-up. With a batch it has two stages: the first message
- * starts the timer, and then the last message or the timer wakes. The subscriber's
- * cursor is read only when it is armed, so whatever it writes there, it costs
- * publishers at most two calls for each of its own.
+ * Invariants
+ *
+ * 1. For each armed sleeper, either the header asks for its message or an earlier one,
+ *    or a sweep is queued or has yet to reach it.
+ * 2. The lock is never held for more than one sleeper's work. A publisher that answers a
+ *    request deals with a lone sleeper itself, and otherwise only queues a sweep. So its
+ *    cost, and the time with interrupts off, do not depend on the number of sleepers.
+ * 3. A subscriber's cursor is read only when it arms. Whatever it writes there, it costs
+ *    publishers at most two calls for each of its own.
  */
 #include <linux/cleanup.h>
 #include <linux/sched/signal.h>
+#include <linux/time_namespace.h>
 
-#include "channel.h"
+#include "channel_wake.h"
+#include "core/channel_failed.h"
+#include "core/channel_wake.h"
 
-/* A process can be stopped between its commit and its call to wake. */
+/*
+ * The backstop is a periodic sweep for what nobody tells us of: the message of a process
+ * that is stopped between its commit and its call to wake, and a failed publish.
+ */
 #define BACKSTOP_PERIOD msecs_to_jiffies(250)
 
 static void stop_timer(struct karena_sleeper *sleeper)
@@ -28,120 +41,186 @@ static void stop_timer(struct karena_sleeper *sleeper)
 	sleeper->timing = false;
 }
 
-static void fire(struct karena_sleeper *sleeper, u64 head)
+static void disarm(struct karena_sleeper *sleeper)
 {
+	struct karena_waker *waker = sleeper->waker;
+
 	stop_timer(sleeper);
 	list_del_init(&sleeper->armed);
-	sleeper->due = head;
-	sleeper->channel->wakeups++;
+	if (list_empty(&waker->armed))
+		channel_wake_withdraw(waker->core);
+}
+
+static __always_inline void notify(struct karena_waker *waker, struct karena_sleeper *sleeper)
+{
+	waker->wakeups++;
 	/* With no key, or io_uring would not poll again, and so not arm again. */
 	wake_up_interruptible(&sleeper->queue);
 }
 
-/* The message that @sleeper wanted to hear of has come. Returns true if it stays armed. */
-static bool advance(struct karena_sleeper *sleeper, u64 head)
+static void fire(struct karena_sleeper *sleeper, u64 head)
 {
-	if (seq_before(sleeper->full_seq, head)) {
-		fire(sleeper, head);
-		return false;
+	disarm(sleeper);
+	sleeper->due = head;
+	notify(sleeper->waker, sleeper);
+}
+
+/* @head is recent. Each further round takes the sleeper to its next stage, so they end. */
+static void settle(struct karena_sleeper *sleeper, u64 head)
+{
+	struct karena_waker *waker = sleeper->waker;
+
+	do {
+		if (seq_before(sleeper->full_seq, head)) {
+			fire(sleeper, head);
+			return;
+		}
+		if (seq_before(sleeper->wake_seq, head)) {
+			if (!sleeper->timing)
+				hrtimer_start(&sleeper->timer, sleeper->max_delay,
+					      HRTIMER_MODE_REL);
+			sleeper->timing = true;
+			sleeper->wake_seq = sleeper->full_seq;
+		}
+		head = channel_wake_ask(waker->core, sleeper->wake_seq);
+	} while (seq_before(sleeper->wake_seq, head));
+
+	list_move_tail(&sleeper->armed, &waker->armed);
+	if (waker->nr_publishers || sleeper->wants_failures)
+		timer_reduce(&waker->backstop, jiffies + BACKSTOP_PERIOD);
+}
+
+static bool has_unseen_failures(const struct karena_sleeper *sleeper, u64 failed)
+{
+	return sleeper->wants_failures && failed > READ_ONCE(sleeper->page->failed);
+}
+
+static void sweep(struct work_struct *work)
+{
+	struct karena_waker *waker = container_of(work, struct karena_waker, sweep);
+	u64 failed = channel_failed(waker->core);
+	LIST_HEAD(unsettled);
+
+	spin_lock_irq(&waker->lock);
+	channel_wake_withdraw(waker->core);
+	list_splice_init(&waker->armed, &unsettled);
+	while (!list_empty(&unsettled)) {
+		struct karena_sleeper *sleeper = list_first_entry(&unsettled, struct karena_sleeper,
+								  armed);
+		u64 head = channel_head(waker->core);
+
+		if (has_unseen_failures(sleeper, failed))
+			fire(sleeper, head);
+		else
+			settle(sleeper, head);
+
+		/* Meanwhile any sleeper may leave our list, by arming again or going away. */
+		spin_unlock_irq(&waker->lock);
+		cond_resched();
+		spin_lock_irq(&waker->lock);
 	}
-	if (!sleeper->timing)
-		hrtimer_start(&sleeper->timer, sleeper->max_delay, HRTIMER_MODE_REL);
-	sleeper->timing = true;
-	sleeper->wake_seq = sleeper->full_seq;
-	return true;
+	spin_unlock_irq(&waker->lock);
 }
 
-/* Deal with all messages before @head, and tell publishers what is still wanted. */
-static void sweep(struct karena_channel *channel, u64 head)
+static void queue_sweep(struct karena_waker *waker)
 {
-	struct karena_channel_header *header = channel->core.header;
-	struct karena_sleeper *sleeper, *next;
-	u64 nearest = U64_MAX;
-
-	list_for_each_entry_safe(sleeper, next, &channel->armed, armed)
-		if (!seq_before(sleeper->wake_seq, head) || advance(sleeper, head))
-			nearest = min(nearest, sleeper->wake_seq - head);
-	WRITE_ONCE(header->wake_seq, head + nearest);
-	WRITE_ONCE(header->waiting, !list_empty(&channel->armed));
+	queue_work(karena_wake_queue, &waker->sweep);
 }
 
-/* After the header has changed. Each round takes a sleeper to its next stage, so it ends. */
-static void catch_up(struct karena_channel *channel)
+/* A file can be in any number of epoll sets, and each is one more to wake. */
+static __always_inline bool has_many_waiters(const struct karena_sleeper *sleeper)
 {
-	const struct karena_channel_header *header = channel->core.header;
+	/* Only a hint of the cost, so it needs no lock. */
+	return data_race(sleeper->queue.head.next != sleeper->queue.head.prev);
+}
 
-	while (header->waiting) {
-		u64 head;
+static __always_inline void answer(struct karena_waker *waker)
+{
+	struct karena_sleeper *sleeper;
 
-		/* Pairs with the CAS before channel_must_wake(). */
-		smp_mb();
-		head = channel_head(&channel->core);
-		if (!seq_before(header->wake_seq, head))
-			break;
-		sweep(channel, head);
+	guard(spinlock_irqsave)(&waker->lock);
+	/* At once, so that later publishers do not call too. */
+	channel_wake_withdraw(waker->core);
+	if (list_empty(&waker->armed))
+		return;
+
+	sleeper = list_first_entry(&waker->armed, struct karena_sleeper, armed);
+	if (!list_is_last(&sleeper->armed, &waker->armed) || has_many_waiters(sleeper)) {
+		queue_sweep(waker);
+	} else if (sleeper->batch > 1) {
+		settle(sleeper, channel_head(waker->core));
+	} else {
+		/* It wants any message, so we need not look. A late call wakes it for nothing. */
+		INIT_LIST_HEAD(&waker->armed);
+		INIT_LIST_HEAD(&sleeper->armed);
+		notify(waker, sleeper);
 	}
-	if (header->waiting && channel->nr_publishers)
-		timer_reduce(&channel->backstop, jiffies + BACKSTOP_PERIOD);
 }
 
-static void update(struct karena_channel *channel)
+void karena_waker_wake(struct karena_waker *waker)
 {
-	sweep(channel, channel_head(&channel->core));
-	catch_up(channel);
+	answer(waker);
 }
 
-void karena_channel_wake(struct karena_channel *channel)
+static void answer_for_program(struct karena_deferred *deferred)
 {
-	guard(spinlock_irqsave)(&channel->wake_lock);
-	update(channel);
-}
-
-static void wake_work(struct irq_work *work)
-{
-	karena_channel_wake(container_of(work, struct karena_channel, wake_work));
+	answer(container_of(deferred, struct karena_waker, deferred));
 }
 
 static void backstop(struct timer_list *timer)
 {
-	karena_channel_wake(container_of(timer, struct karena_channel, backstop));
+	queue_sweep(container_of(timer, struct karena_waker, backstop));
 }
 
-void karena_channel_count_publishers(struct karena_channel *channel, int change)
+void karena_waker_count_publishers(struct karena_waker *waker, int change)
 {
-	guard(spinlock_irq)(&channel->wake_lock);
-	channel->nr_publishers += change;
-	update(channel);
+	scoped_guard(spinlock_irq, &waker->lock)
+		waker->nr_publishers += change;
+	queue_sweep(waker);
 }
 
-void karena_channel_wake_init(struct karena_channel *channel)
+u64 karena_waker_wakeups(struct karena_waker *waker)
 {
-	spin_lock_init(&channel->wake_lock);
-	INIT_LIST_HEAD(&channel->armed);
-	init_irq_work(&channel->wake_work, wake_work);
-	timer_setup(&channel->backstop, backstop, 0);
+	guard(spinlock_irq)(&waker->lock);
+	return waker->wakeups;
+}
+
+void karena_waker_init(struct karena_waker *waker, const struct channel *core)
+{
+	waker->core = core;
+	spin_lock_init(&waker->lock);
+	INIT_LIST_HEAD(&waker->armed);
+	karena_deferred_init(&waker->deferred, answer_for_program);
+	INIT_WORK(&waker->sweep, sweep);
+	timer_setup(&waker->backstop, backstop, 0);
+}
+
+void karena_waker_destroy(struct karena_waker *waker)
+{
+	karena_deferred_sync(&waker->deferred);
+	timer_shutdown_sync(&waker->backstop);
+	cancel_work_sync(&waker->sweep);
 }
 
 static enum hrtimer_restart delay_is_over(struct hrtimer *timer)
 {
 	struct karena_sleeper *sleeper = container_of(timer, struct karena_sleeper, timer);
-	struct karena_channel *channel = sleeper->channel;
 
-	guard(spinlock_irqsave)(&channel->wake_lock);
-	if (sleeper->timing) {
-		fire(sleeper, channel_head(&channel->core));
-		update(channel);
-	}
+	guard(spinlock_irqsave)(&sleeper->waker->lock);
+	if (sleeper->timing)
+		fire(sleeper, channel_head(sleeper->waker->core));
 	return HRTIMER_NORESTART;
 }
 
-void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_channel *channel,
-			 const u64 *cursor, const struct karena_channel_subscribe *how)
+void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_waker *waker,
+			 const struct karena_subscriber_page *page,
+			 const struct karena_channel_subscribe *how)
 {
-	sleeper->channel = channel;
-	sleeper->cursor = cursor;
-	/* Waiting for more than the ring holds would lose messages for certain. */
-	sleeper->batch = clamp(how->batch, 1U, channel->core.geometry.config.capacity);
+	sleeper->waker = waker;
+	sleeper->page = page;
+	/* Waiting for more than the channel holds would lose messages for certain. */
+	sleeper->batch = clamp(how->batch, 1U, waker->core->geometry.config.capacity);
+	sleeper->wants_failures = how->flags & KARENA_SUBSCRIBE_F_LOSSES;
 	sleeper->max_delay = ns_to_ktime((u64)how->max_delay_us * NSEC_PER_USEC);
 	sleeper->due = how->seq;
 	init_waitqueue_head(&sleeper->queue);
@@ -151,63 +230,49 @@ void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_channel *
 
 void karena_sleeper_destroy(struct karena_sleeper *sleeper)
 {
-	scoped_guard(spinlock_irq, &sleeper->channel->wake_lock) {
-		sleeper->timing = false;
-		list_del_init(&sleeper->armed);
-		update(sleeper->channel);
-	}
+	scoped_guard(spinlock_irq, &sleeper->waker->lock)
+		disarm(sleeper);
 	hrtimer_cancel(&sleeper->timer);
 }
 
 void karena_sleeper_kick(struct karena_sleeper *sleeper)
 {
-	guard(spinlock_irq)(&sleeper->channel->wake_lock);
-	fire(sleeper, channel_head(&sleeper->channel->core));
-	update(sleeper->channel);
+	guard(spinlock_irq)(&sleeper->waker->lock);
+	fire(sleeper, channel_head(sleeper->waker->core));
 }
 
 /* Wake @sleeper for a batch that begins with message @first. */
-static void arm(struct karena_sleeper *sleeper, u64 first)
+static void arm(struct karena_sleeper *sleeper, u64 first, u64 head)
 {
-	struct karena_channel *channel = sleeper->channel;
-	struct karena_channel_header *header = channel->core.header;
-
 	sleeper->wake_seq = first;
 	sleeper->full_seq = first + sleeper->batch - 1;
-	list_move_tail(&sleeper->armed, &channel->armed);
-	if (!header->waiting || seq_before(first, header->wake_seq))
-		WRITE_ONCE(header->wake_seq, first);
-	WRITE_ONCE(header->waiting, 1);
-	catch_up(channel);
+	settle(sleeper, head);
 }
 
-/* 1 if it has messages to read, 0 if not, or -EUCLEAN. It is left armed, unless 1 and @once. */
+/* 1 if it has something to read, 0 if not, or -EUCLEAN. It is left armed, unless 1 and @once. */
 static int assess(struct karena_sleeper *sleeper, bool once)
 {
-	const struct channel *core = &sleeper->channel->core;
+	const struct channel *core = sleeper->waker->core;
+	bool ready = sleeper->wants_failures && has_unseen_failures(sleeper, channel_failed(core));
 	u64 cursor, head;
-	int ready;
 
-	guard(spinlock_irq)(&sleeper->channel->wake_lock);
-	cursor = READ_ONCE(*sleeper->cursor);
-	/* The cursor first: then a sound one is never past the head. */
-	smp_rmb();
-	if (!channel_find_head(core, &head))
+	guard(spinlock_irq)(&sleeper->waker->lock);
+	if (!channel_wake_look(core, sleeper->page, &cursor, &head))
 		return -EUCLEAN;
 
 	if (seq_before(cursor, head)) {
-		ready = head - cursor >= sleeper->batch || seq_before(cursor, sleeper->due);
+		ready |= head - cursor >= sleeper->batch || seq_before(cursor, sleeper->due);
 		if (!ready) {
-			arm(sleeper, cursor);
+			arm(sleeper, cursor, head);
 			return 0;
 		}
 	} else {
 		/* A repair may leave it past the head, until its next read. */
-		ready = cursor != head && READ_ONCE(core->header->repairs);
+		ready |= cursor != head && READ_ONCE(core->header->repairs);
 	}
 	if (!ready || !once) {
 		stop_timer(sleeper);
-		arm(sleeper, head);
+		arm(sleeper, head, head);
 	}
 	return ready;
 }
@@ -222,9 +287,22 @@ __poll_t karena_sleeper_poll(struct karena_sleeper *sleeper)
 	return ready ? EPOLLIN | EPOLLRDNORM : 0;
 }
 
+/* From the monotonic clock of the caller's time namespace to the kernel's. */
+static ktime_t host_time_of(s64 ns)
+{
+	struct timespec64 ahead = {};
+	s64 offset;
+
+	timens_add_monotonic(&ahead);
+	offset = ahead.tv_sec * NSEC_PER_SEC + ahead.tv_nsec;
+	if (offset < 0)
+		return ktime_add_safe(ns, -offset);
+	return ns > offset ? ns - offset : 0;
+}
+
 int karena_sleeper_wait(struct karena_sleeper *sleeper, s64 deadline_ns)
 {
-	ktime_t deadline = ns_to_ktime(deadline_ns);
+	ktime_t deadline = deadline_ns < 0 ? 0 : host_time_of(deadline_ns);
 	DEFINE_WAIT(wait);
 	int ready;
 

@@ -98,6 +98,17 @@ void karena_object_abort(struct karena_object *object)
 	uncharge(object->account, object->bytes, object->creator);
 }
 
+int karena_object_grow(struct karena_object *object, u64 bytes)
+{
+	int err = karena_account_grow(object->account, bytes);
+
+	if (err)
+		return err;
+	guard(mutex)(&objects_lock);
+	WRITE_ONCE(object->bytes, object->bytes + bytes);
+	return 0;
+}
+
 /* Under the lock, or in a BPF program. */
 static struct karena_object *lookup(enum karena_kind kind, const char *name)
 {
@@ -206,7 +217,7 @@ void karena_object_describe(const struct karena_object *object, struct karena_ob
 		.size = info->size,
 		.kind = object->handle.kind,
 		.handle = karena_handle_value(&object->handle),
-		.bytes = object->bytes,
+		.bytes = READ_ONCE(object->bytes),
 		.created_ns = object->created_ns,
 		.flags = object->persist ? KARENA_F_PERSIST : 0,
 		.mode = object->mode,

@@ -54,6 +54,8 @@ int karena_object_init(struct karena_object *object, const struct karena_object_
 		       const struct karena_object_attr *attr, u64 bytes);
 int karena_object_publish(struct karena_object *object);
 void karena_object_abort(struct karena_object *object);
+/* For a user of @object: charge further @bytes to its creator's limits. 0 or -EDQUOT. */
+int karena_object_grow(struct karena_object *object, u64 bytes);
 
 /* Become a user of the object of that name; NULL if there is none. */
 struct karena_object *karena_object_get(enum karena_kind kind, const char *name);

@@ -115,7 +115,7 @@ TEST(a_batch_wakes_when_it_is_full_and_a_lone_message_still_arrives)
 		if (!n)
 			ASSERT_EQ(1, epoll_wait(epolls[1], &event, 1, 30000));
 	}
-	ASSERT_EQ(1, epoll_wait(epolls[0], &event, 1, 0));
+	ASSERT_EQ(1, epoll_wait(epolls[0], &event, 1, 30000));
 	ASSERT_FAILS(EINVAL, "max_delay_us", SUBSCRIBER(channel, .batch = 10));
 }
 
@@ -137,6 +137,45 @@ TEST(a_sleeper_is_woken_though_the_publisher_never_makes_its_call)
 		ASSERT_EQ(0, send_payload(publisher, 0, n, 64));
 		ASSERT_EQ(1, epoll_wait(epoll, &event, 1, 30000));
 		ASSERT_EQ(0, take_payload(subscriber, false, 0, &tally));
+	}
+}
+
+#define CROWD 256
+
+/* Only BPF programs publish, so that no periodic sweep can make up for a lost wake-up. */
+TEST(each_of_a_crowd_is_woken_when_its_own_batch_is_full)
+{
+	struct karena_channel *channel = CHANNEL(.max_size = 8, .max_subscribers = CROWD);
+	struct karena_subscriber *crowd[CROWD] = {};
+	int epoll = epoll_create1(0);
+	struct heap_rig rig;
+
+	heap_rig_open(&rig, 1 << 20, false, NULL);
+	for (__u32 i = 0; i < CROWD; i++) {
+		struct epoll_event event = { EPOLLIN, { .u32 = i } };
+
+		crowd[i] = SUBSCRIBER(channel, .batch = 1 + i % 4, .max_delay_us = 60000000);
+		must(!epoll_ctl(epoll, EPOLL_CTL_ADD, karena_subscriber__fd(crowd[i]), &event));
+	}
+	for (int sent = 1; sent <= 12; sent++) {
+		struct epoll_event event;
+		int due = 0;
+
+		for (int batch = 1; batch <= 4; batch++)
+			due += sent % batch ? 0 : CROWD / 4;
+		CALL(&rig, BY_BPF, DRV_PUBLISH, .len = 8,
+		     .handle = karena_channel__handle(channel));
+		while (due--) {
+			struct karena_message messages[4];
+			__u64 numbers[4];
+
+			ASSERT_EQ(1, epoll_wait(epoll, &event, 1, 20000));
+			ASSERT_EQ(1 + event.data.u32 % 4,
+				  karena_subscriber__receive_batch(crowd[event.data.u32], numbers,
+								   sizeof(numbers), messages, 4,
+								   0));
+		}
+		ASSERT_EQ(0, epoll_wait(epoll, &event, 1, 0));
 	}
 }
 

@@ -6,6 +6,7 @@
 #include <time.h>
 
 #include "channel_internal.h"
+#include "core/channel_failed.h"
 
 #define NS_PER_MS 1000000LL
 
@@ -13,6 +14,10 @@ struct karena_subscriber {
 	struct channel_reader reader;
 	struct place place;
 	struct karena_channel_subscribe request;
+	/* Values of the channel's count of failed publishes. */
+	u64 failed_at_join;
+	u64 failed_seen;
+	u64 failed_reported;
 	/* By view: the number of its message, so that a stale copy cannot release a later one. */
 	u64 viewed[KARENA_CHANNEL_MAX_VIEWS];
 };
@@ -41,6 +46,11 @@ static int explain(int err, const struct karena_channel *channel,
 			err,
 			"cannot resume channel \"%s\" at message %llu: it has not come that far, or began later",
 			name, (unsigned long long)request->seq);
+	if (err == -EINVAL && (request->flags & KARENA_SUBSCRIBE_F_LOSSES))
+		return fail(
+			err,
+			"cannot subscribe to channel \"%s\": KARENA_SUBSCRIBE_F_LOSSES needs a newer module; reload it",
+			name);
 	return channel_fail(err, "subscribe to", channel);
 }
 
@@ -68,6 +78,9 @@ static int join(struct karena_subscriber *subscriber, int channel_fd)
 	channel_attach(&place->core, geometry, place->readable,
 		       (u8 *)place->readable + geometry->shared_offset);
 	channel_reader_init(&subscriber->reader, &place->core, place->writable, arg);
+	subscriber->failed_at_join = READ_ONCE(subscriber->reader.page->failed);
+	subscriber->failed_seen = subscriber->failed_at_join;
+	subscriber->failed_reported = subscriber->failed_at_join;
 	return 0;
 }
 
@@ -75,7 +88,7 @@ static noinline int rejoin_after_fork(struct karena_subscriber *subscriber)
 {
 	u64 gap = subscriber->reader.gap;
 
-	subscriber->request.flags = KARENA_SUBSCRIBE_F_RESUME;
+	subscriber->request.flags |= KARENA_SUBSCRIBE_F_RESUME;
 	subscriber->request.history = 0;
 	/* Going back over a loss that is not yet reported has it found, and reported, again. */
 	subscriber->request.seq = subscriber->reader.next - gap;
@@ -89,11 +102,14 @@ static __always_inline int make_ours(struct karena_subscriber *subscriber)
 
 static int check_options(const struct karena_subscriber_opts *options)
 {
-	if ((options->flags & ~KARENA_SUBSCRIBE_F_RESUME) || options->reserved)
+	const u32 known = KARENA_SUBSCRIBE_F_RESUME | KARENA_SUBSCRIBE_F_LOSSES;
+	bool resume = options->flags & KARENA_SUBSCRIBE_F_RESUME;
+
+	if ((options->flags & ~known) || options->reserved)
 		return fail(-EINVAL, "a subscriber's flags or reserved option have unknown bits");
-	if (options->flags && options->history)
+	if (resume && options->history)
 		return fail(-EINVAL, "a subscriber can ask for history or resume, but not both");
-	if (!options->flags && options->seq)
+	if (!resume && options->seq)
 		return fail(-EINVAL,
 			    "a subscriber's seq counts only with KARENA_SUBSCRIBE_F_RESUME");
 	if (options->max_delay_us > KARENA_CHANNEL_MAX_DELAY_US)
@@ -161,13 +177,48 @@ static __always_inline int take(struct karena_subscriber *subscriber, void *buff
 	return err;
 }
 
+/* The channel's count may dip for a moment; ours never goes back. */
+static u64 look_at_failures(struct karena_subscriber *subscriber)
+{
+	u64 now = channel_failed(subscriber->reader.channel);
+
+	subscriber->failed_seen = max_t(u64, subscriber->failed_seen, now);
+	return subscriber->failed_seen;
+}
+
+/* There is no message. -EOVERFLOW if there is a loss to report in its place, else -EAGAIN. */
+static int report_losses(struct karena_subscriber *subscriber, struct karena_message *message)
+{
+	struct channel_reader *reader = &subscriber->reader;
+	u64 failed;
+
+	if (!(subscriber->request.flags & KARENA_SUBSCRIBE_F_LOSSES))
+		return -EAGAIN;
+	failed = look_at_failures(subscriber) - subscriber->failed_reported;
+	if (!failed && !reader->gap)
+		return -EAGAIN;
+
+	*message = (struct karena_message){
+		.seq = reader->next,
+		.lost = reader->gap,
+		.failed = failed,
+	};
+	reader->gap = 0;
+	subscriber->failed_reported += failed;
+	WRITE_ONCE(reader->page->failed, subscriber->failed_reported);
+	return -EOVERFLOW;
+}
+
+/* take() has found nothing. */
 static noinline int wait_and_take(struct karena_subscriber *subscriber, void *buffer, size_t room,
 				  struct karena_message *message, int timeout_ms)
 {
 	struct karena_channel_wait wait = { .size = sizeof(wait), .deadline_ns = -1 };
+	int woken, err = report_losses(subscriber, message);
 	struct timespec now;
-	int woken, err;
 
+	if (err != -EAGAIN || !timeout_ms)
+		return err;
 	if (timeout_ms > 0) {
 		clock_gettime(CLOCK_MONOTONIC, &now);
 		wait.deadline_ns = (now.tv_sec * 1000LL + timeout_ms) * NS_PER_MS + now.tv_nsec;
@@ -178,6 +229,8 @@ static noinline int wait_and_take(struct karena_subscriber *subscriber, void *bu
 			return woken;
 		/* Even if the time is up: part of a batch may be there. */
 		err = take(subscriber, buffer, room, message);
+		if (err == -EAGAIN)
+			err = report_losses(subscriber, message);
 	} while (err == -EAGAIN && !woken);
 	return err;
 }
@@ -185,9 +238,12 @@ static noinline int wait_and_take(struct karena_subscriber *subscriber, void *bu
 static __always_inline int next(struct karena_subscriber *subscriber, void *buffer, size_t room,
 				struct karena_message *message, int timeout_ms)
 {
-	int err = make_ours(subscriber) ?: take(subscriber, buffer, room, message);
+	int err = make_ours(subscriber);
 
-	if (err == -EAGAIN && timeout_ms)
+	if (unlikely(err))
+		return err;
+	err = take(subscriber, buffer, room, message);
+	if (err == -EAGAIN)
 		return wait_and_take(subscriber, buffer, room, message, timeout_ms);
 	return err;
 }
@@ -204,17 +260,19 @@ int karena_subscriber__receive_batch(struct karena_subscriber *subscriber, void 
 {
 	size_t used = 0;
 	unsigned int n;
+	int err;
 
 	if (!count || count > INT_MAX)
 		return -EINVAL;
-	for (n = 0; n < count && used <= room; n++) {
-		int err = karena_subscriber__receive(subscriber, (u8 *)buffer + used, room - used,
-						     &messages[n], n ? 0 : timeout_ms);
-
-		/* Whatever stopped a batch will stop the next call too, and be reported there. */
-		if (err)
-			return n ? (int)n : err;
-		used += ALIGN((size_t)messages[n].len, 8);
+	err = karena_subscriber__receive(subscriber, buffer, room, messages, timeout_ms);
+	if (err)
+		return err;
+	for (n = 1; n < count; n++) {
+		used += ALIGN((size_t)messages[n - 1].len, 8);
+		/* Whatever stops a batch will stop the next call too, and be reported there. */
+		if (used > room || take(subscriber, (u8 *)buffer + used,
+					min_t(size_t, room - used, U32_MAX), &messages[n]))
+			break;
 	}
 	return n;
 }
@@ -255,10 +313,15 @@ int karena_subscriber__position(struct karena_subscriber *subscriber,
 	result.received = reader->received;
 	result.lost = reader->lost;
 	result.lag = seq_before(reader->next, head) ? head - reader->next : 0;
+	result.failed = look_at_failures(subscriber) - subscriber->failed_at_join;
 	return result_write(position, &result, sizeof(result));
 }
 
 int karena_subscriber__fd(struct karena_subscriber *subscriber)
 {
-	return make_ours(subscriber) ?: subscriber->place.channel.fd;
+	int err = make_ours(subscriber);
+
+	if (err)
+		return err;
+	return subscriber->place.channel.fd;
 }

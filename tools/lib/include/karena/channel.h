@@ -312,7 +312,8 @@ KARENA_API int karena_publisher__fd(const struct karena_publisher *publisher);
 /**
  * struct karena_subscriber_opts - how to subscribe
  * @size: of this structure
- * @flags: KARENA_SUBSCRIBE_F_RESUME or 0
+ * @flags: KARENA_SUBSCRIBE_F_RESUME; KARENA_SUBSCRIBE_F_LOSSES to have failed publishes,
+ *         and a loss that no message follows, reported by -EOVERFLOW
  * @history: begin with up to this many earlier messages, as far as the ring goes back
  * @seq: with KARENA_SUBSCRIBE_F_RESUME, the first message wanted; if it is gone,
  *       the gap is reported as a loss
@@ -342,6 +343,7 @@ struct karena_subscriber_opts {
  * @publisher: karena_publisher__id() of its sender, by the sender's word; 0 for BPF
  * @view: private
  * @reserved: zero
+ * @failed: only with -EOVERFLOW: publishes that have failed since the last such report
  */
 struct karena_message {
 	const void *data;
@@ -350,7 +352,8 @@ struct karena_message {
 	__u32 len;
 	__u32 publisher;
 	__u32 view;
-	__u32 reserved[3];
+	__u32 reserved;
+	__u64 failed;
 };
 
 /**
@@ -361,6 +364,7 @@ struct karena_message {
  * @received: messages so far
  * @lost: messages so far, with any that no later message has reported yet
  * @lag: messages from @next_seq to the head
+ * @failed: publishes that have failed since it joined; they have no sequence number
  */
 struct karena_position {
 	__u32 size;
@@ -369,6 +373,7 @@ struct karena_position {
 	__u64 received;
 	__u64 lost;
 	__u64 lag;
+	__u64 failed;
 };
 
 /**
@@ -402,9 +407,14 @@ KARENA_API void karena_subscriber__free(struct karena_subscriber *subscriber);
  *
  * It makes no system call unless it has to wait.
  *
+ * With KARENA_SUBSCRIBE_F_LOSSES, if there is no message but a loss or a failed publish
+ * is still unreported, it returns -EOVERFLOW. @message then has no data, but says how many
+ * in its seq, lost and failed. A failed publish ends a wait within a quarter of a second.
+ *
  * Context: One thread at a time for each subscriber.
  * Return: 0; -EAGAIN if none came; -EINTR; -EUCLEAN if the channel needs repair;
- * or -EMSGSIZE if @room is too small: the message stays, and @message has its length.
+ * -EOVERFLOW as above; or -EMSGSIZE if @room is too small: the message stays, and
+ * @message has its length.
  */
 KARENA_API int karena_subscriber__receive(struct karena_subscriber *subscriber, void *buffer,
 					  size_t room, struct karena_message *message,
@@ -420,7 +430,8 @@ KARENA_API int karena_subscriber__receive(struct karena_subscriber *subscriber, 
  * @timeout_ms: how long to wait for the first
  *
  * Context: One thread at a time for each subscriber.
- * Return: how many, at least 1; or an error as for karena_subscriber__receive().
+ * Return: how many, at least 1; or an error as for karena_subscriber__receive(), with
+ * its details in the first of @messages.
  */
 KARENA_API int karena_subscriber__receive_batch(struct karena_subscriber *subscriber, void *buffer,
 						size_t room, struct karena_message *messages,

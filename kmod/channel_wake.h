@@ -1,0 +1,71 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* Waking a channel's subscribers; channel_wake.c has the rules. */
+#ifndef KARENA_KMOD_CHANNEL_WAKE_H
+#define KARENA_KMOD_CHANNEL_WAKE_H
+
+#include <linux/poll.h>
+#include <linux/spinlock.h>
+#include <linux/timer.h>
+#include <linux/wait.h>
+#include <linux/workqueue.h>
+
+#include "compat.h"
+#include "core/channel.h"
+#include "defer.h"
+
+/* One for each channel. */
+struct karena_waker {
+	/* Guards the next three, each sleeper, and the header's two words about waking. */
+	spinlock_t lock;
+	struct list_head armed;
+	u64 wakeups;
+	int nr_publishers;
+
+	const struct channel *core;
+	struct karena_deferred deferred;
+	struct work_struct sweep;
+	struct timer_list backstop;
+};
+
+/* One for each subscriber: when it is to be woken. */
+struct karena_sleeper {
+	struct karena_waker *waker;
+	const struct karena_subscriber_page *page; /* it may hold anything */
+	u32 batch;
+	bool wants_failures;
+	ktime_t max_delay;
+	wait_queue_head_t queue;
+	struct hrtimer timer;
+	struct list_head armed;
+	u64 wake_seq; /* while armed: the message that we want to hear of */
+	u64 full_seq; /* the one that fills the batch */
+	u64 due; /* it has been woken for the messages before this one */
+	bool timing;
+};
+
+void karena_waker_init(struct karena_waker *waker, const struct channel *core);
+/* When there is no sleeper and no publisher left. */
+void karena_waker_destroy(struct karena_waker *waker);
+/* A process has committed a message that was asked for. */
+void karena_waker_wake(struct karena_waker *waker);
+/* A process has come, or gone, perhaps between a commit and its call to wake. */
+void karena_waker_count_publishers(struct karena_waker *waker, int change);
+u64 karena_waker_wakeups(struct karena_waker *waker);
+
+/* A BPF program has committed a message that was asked for. */
+static __always_inline void karena_waker_defer(struct karena_waker *waker)
+{
+	karena_defer(&waker->deferred);
+}
+
+void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_waker *waker,
+			 const struct karena_subscriber_page *page,
+			 const struct karena_channel_subscribe *how);
+void karena_sleeper_destroy(struct karena_sleeper *sleeper);
+/* Wake it whatever has come. */
+void karena_sleeper_kick(struct karena_sleeper *sleeper);
+__poll_t karena_sleeper_poll(struct karena_sleeper *sleeper);
+/* @deadline_ns is as in struct karena_channel_wait. */
+int karena_sleeper_wait(struct karena_sleeper *sleeper, s64 deadline_ns);
+
+#endif /* KARENA_KMOD_CHANNEL_WAKE_H */
