@@ -98,13 +98,6 @@ TEST(pinned_programs_go_on_after_their_loader_with_or_without_a_heap)
 	}
 }
 
-static void set_online(bool online)
-{
-	int fd = open("/sys/devices/system/cpu/cpu1/online", O_WRONLY);
-
-	must(write(fd, online ? "1" : "0", 1) == 1 && !close(fd));
-}
-
 TEST(a_cpu_that_goes_offline_strands_nothing)
 {
 	struct contexts_rig rig;
@@ -122,11 +115,11 @@ TEST(a_cpu_that_goes_offline_strands_nothing)
 		while (!maker)
 			touch_a_file();
 		ASSERT_TRUE(eventually(rig.bpf->bss->serial > before + 400));
-		set_online(false);
+		cpu_set_online(1, false);
 		child_kill(maker);
 		freed = eventually(!karena_epoch__pending(rig.heap));
 		heap_in_use(rig.heap);
-		set_online(true);
+		cpu_set_online(1, true);
 		ASSERT_TRUE(freed);
 	}
 	contexts_rig_audit(&rig);

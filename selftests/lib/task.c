@@ -106,6 +106,15 @@ void move_to_cpu(unsigned int cpu)
 	must(!sched_setaffinity(0, sizeof(set), &set));
 }
 
+void cpu_set_online(unsigned int cpu, bool online)
+{
+	char path[64];
+	FILE *file;
+
+	snprintf(path, sizeof(path), "/sys/devices/system/cpu/cpu%u/online", cpu);
+	must((file = fopen(path, "w")) && fprintf(file, "%d", online) == 1 && !fclose(file));
+}
+
 void become_user(uid_t uid)
 {
 	must(!setgroups(0, NULL) && !setresgid(uid, uid, uid) && !setresuid(uid, uid, uid));

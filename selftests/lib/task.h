@@ -47,6 +47,7 @@ void in_threads(unsigned int count, void (*work)(void *arg, unsigned int index),
 
 /* To CPU @cpu, modulo their number. */
 void move_to_cpu(unsigned int cpu);
+void cpu_set_online(unsigned int cpu, bool online);
 void become_user(uid_t uid);
 /* Zeroed, and shared with children. */
 void *memory_shared(size_t size);
