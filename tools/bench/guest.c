@@ -5,6 +5,7 @@
  */
 #include <bpf/bpf.h>
 #include <fcntl.h>
+#include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
@@ -162,6 +163,92 @@ static void bench_events(void)
 	karena_channel__close(channel);
 }
 
+/* Threads that each sleep until an item comes: on a channel or, with none, on a ring buffer. */
+struct crowd {
+	struct karena_channel *channel;
+	unsigned int size;
+	unsigned int heard;
+};
+
+static void *sleep_and_hear(void *arg)
+{
+	struct crowd *crowd = arg;
+	struct karena_subscriber *subscriber = NULL;
+	struct karena_message message;
+	__u64 data[8];
+
+	check(!crowd->channel || (subscriber = karena_subscriber__new(crowd->channel, NULL)));
+	for (;;) {
+		__atomic_fetch_add(&crowd->heard, 1, __ATOMIC_RELEASE);
+		if (subscriber)
+			check(!karena_subscriber__receive(subscriber, data, sizeof(data), &message,
+							  -1));
+		else
+			check(ring_buffer__poll(rings, -1) == 1);
+	}
+	return NULL;
+}
+
+static void await_sleep(struct crowd *crowd)
+{
+	while (__atomic_load_n(&crowd->heard, __ATOMIC_ACQUIRE) < crowd->size)
+		usleep(1000);
+	usleep(1000);
+	check(__atomic_exchange_n(&crowd->heard, 0, __ATOMIC_ACQUIRE) == crowd->size);
+}
+
+static void crowd_gather(struct crowd *crowd, unsigned int size, bool on_channel)
+{
+	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_EXCL,
+		    .config = { .max_size = 64, .max_subscribers = size });
+	pthread_t thread;
+	char name[32];
+
+	*crowd = (struct crowd){ .size = size };
+	snprintf(name, sizeof(name), "crowd-%u", size);
+	check(!on_channel || (crowd->channel = karena_channel__open(name, &opts)));
+	while (size--)
+		check(!pthread_create(&thread, NULL, sleep_and_hear, crowd));
+	await_sleep(crowd);
+}
+
+/* What the publishing CPU does before the program goes on, its interrupt included. */
+static double crowd_round(void *arg)
+{
+	const struct burst one = { .count = 1 };
+	struct crowd *crowd = arg;
+	double cost;
+
+	if (crowd->channel)
+		bpf->bss->channel = karena_channel__handle(crowd->channel);
+	cost = run_burst(crowd->channel ? bpf->progs.publish : bpf->progs.one_ring, 0, one).ns;
+	await_sleep(crowd);
+	return cost - run_burst(bpf->progs.empty, 0, one).ns;
+}
+
+/* The threads stay, so nothing may use the ring buffers afterwards. */
+static void bench_sleepers(void)
+{
+	static struct crowd ring, crowds[3];
+	static const unsigned int sizes[] = { 1, 8, 256 };
+
+	for (int i = 0; i < 3; i++) {
+		char name[64];
+
+		snprintf(name, sizeof(name), "bpf/publish-wake-%usleeping", sizes[i]);
+		if (!wanted(name))
+			continue;
+		if (!ring.size) {
+			crowd_gather(&ring, 1, false);
+			crowd_gather(&crowds[0], 1, true);
+		}
+		if (i)
+			crowd_gather(&crowds[i], sizes[i], true);
+		compare(name, unit, 15, (struct side){ crowd_round, &crowds[i] },
+			(struct side){ crowd_round, i ? &crowds[0] : &ring });
+	}
+}
+
 static void bench_tree(void)
 {
 	struct karena_tree *tree = karena_tree__open(heap, "tree", NULL);
@@ -281,6 +368,8 @@ int main(int argc, char **argv)
 	bench_intern(timed);
 	if (!timed && wanted("bpf/filemon-added-to-open"))
 		bench_filemon();
+	if (!timed)
+		bench_sleepers();
 	while (timed && producers < cpu_count() && 2 * producers <= MAX_PRODUCERS) {
 		producers = 2 * producers < cpu_count() ? 2 * producers : cpu_count();
 		bench_events();
