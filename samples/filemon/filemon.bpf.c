@@ -57,6 +57,18 @@ static struct scratch *scratch_take(void)
 	return NULL;
 }
 
+/* Read a dentry's sequence count, after all earlier loads and before all later ones. */
+static __u32 name_version(struct dentry *dentry)
+{
+	__u32 version, unused = 0;
+
+	/* BPF has no read barrier, but an exchange is a full one. */
+	__sync_lock_test_and_set(&unused, 0);
+	version = dentry->d_seq.seqcount.sequence;
+	__sync_lock_test_and_set(&unused, 0);
+	return version;
+}
+
 /*
  * One step towards the root of the mount namespace. bpf_d_path() would stop at the
  * root of a chroot, give nothing for a long path, and is refused in some hooks.
@@ -66,7 +78,9 @@ static long step_up(__u32 index, struct walk *walk)
 	struct dentry *dentry = bpf_core_cast((void *)walk->dentry, struct dentry);
 	struct mount *mount = bpf_core_cast((void *)walk->mount, struct mount);
 	char *path = walk->scratch->bytes + sizeof(struct filemon_event);
+	__u32 version = name_version(dentry);
 	__u64 len = dentry->d_name.len & NAME_MAX, start = walk->start - len - 1;
+	__u64 parent = (__u64)BPF_CORE_READ(dentry, d_parent);
 
 	if (dentry == mount->mnt.mnt_root) {
 		walk->whole = mount->mnt_parent == mount;
@@ -78,10 +92,13 @@ static long step_up(__u32 index, struct walk *walk)
 		return 1;
 	path[start] = '/';
 	bpf_probe_read_kernel(path + start + 1, len, dentry->d_name.name);
+	/* During a rename the length may be another name's, and the bytes anything: try again. */
+	if (version & 1 || name_version(dentry) != version)
+		return 0;
 	walk->start = start;
 	/* A pipe or a memfd is in no directory. */
 	walk->whole = dentry->d_parent == dentry;
-	walk->dentry = (__u64)BPF_CORE_READ(dentry, d_parent);
+	walk->dentry = parent;
 	return walk->whole;
 }
 
