@@ -17,5 +17,6 @@
 #include <karena/intern.bpf.h>
 #include <karena/queue.bpf.h>
 #include <karena/tree.bpf.h>
+#include <karena/tree128.bpf.h>
 
 #endif /* KARENA_BPF_H */

@@ -18,6 +18,8 @@ void structure_attach(struct structure *s, const struct heap *heap,
 		.max_bytes = info->max_bytes ?: U64_MAX,
 		.index = info->index,
 		.kind = info->kind,
+		.form = info->form,
+		.leaf_pairs = tree_leaf_pairs(heap, info->form),
 	};
 	s->charges = s->kind == KARENA_KIND_QUEUE ? &s->root->usage.queue : &s->root->usage.tree;
 }

@@ -15,6 +15,9 @@ struct structure {
 	struct karena_charges *charges;
 	u32 index;
 	enum karena_kind kind;
+	/* For a tree: */
+	enum karena_tree_form form;
+	u32 leaf_pairs; /* a leaf with this many is split; those who share it need not agree */
 };
 
 /* Places in a lane. */
@@ -100,6 +103,7 @@ void structure_reset_stats(const struct structure *s);
 /* Where a long walk has got to; zero at first. */
 struct cursor {
 	u64 at;
+	u64 at_high; /* of a 128-bit key */
 	u64 steps;
 	u64 popped; /* from a queue, when the walk was last at its tail */
 	u32 end;

@@ -1,27 +1,54 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /*
  * The non-blocking search tree of Ellen, Fatourou, Ruppert and van Breugel (PODC
- * 2010), shaped as a Patricia trie (Shafiei, ICDCS 2013). This file decides what
- * to change, tree_op.c changes it, and tree_read.c has the queries.
+ * 2010), shaped as a Patricia trie (Shafiei, ICDCS 2013), with leaves of many pairs
+ * (Brown and Helga, OPODIS 2011). This file decides what to change, tree_op.c changes
+ * it, tree_read.c and tree_range.c have the queries, and tree_form.h has the leaves.
  *
  * Keys are in the leaves. A branch splits the keys that share a prefix at the next
- * bit; its own key, the pivot, is that prefix, a zero, and then all ones. So the
- * shape depends only on which keys there are, never on their order, and no key
- * is below more than 64 branches. Two sentinel branches with the greatest pivot,
- * and one sentinel leaf, give every real leaf a parent and a grandparent:
+ * bit; its own key, the pivot, is that prefix, a zero, and then all ones. So no key is
+ * below more branches than it has bits, in whatever order the keys come. Two sentinel
+ * branches with the greatest pivot, and one sentinel leaf, give every real leaf a
+ * parent and a grandparent:
  *
  *	empty: root -> sentinel leaf
  *	else:  root -> sentinel branch -> (the keys, sentinel leaf)
  *
+ * A change is one of these:
+ *
+ *	copy	A leaf gives way to a copy with a pair more, a pair less, or a new value.
+ *	split	A full leaf gives way to a branch over two leaves.
+ *	graft	A key lacks the prefix of a branch on its way. That branch gives way to
+ *		a new one, over a copy of it and a leaf with the key.
+ *	strike	Pairs die where they are, which takes no memory.
+ *	prune	A leaf's last pairs go: its sibling takes their parent's place.
+ *
+ * The classic form's leaves are always full and have one pair to lose, so it only
+ * copies for a new value, and never strikes. What is left is the paper's tree.
+ *
  * Invariants:
- * - A branch's links change only while it is flagged, and never once it is marked.
- *   It is unlinked only after it is marked.
+ * - A branch's links, and the live words of its leaves, change only while it is flagged,
+ *   and never once it is marked. It is unlinked only after it is marked.
  * - A node only ever moves up. One that an insert pushes down is replaced by a
  *   copy, so a link never has the same value twice while someone holds that node.
  * - Every node that a walk meets was in the tree at some time during the walk.
  *
- * A change takes effect at the CAS of the link. One that fails for the key's
- * presence or absence takes effect as a lookup does.
+ * The first keeps a strike and a copy of one leaf apart. Say A deletes 5 from the
+ * leaf {5, 7} under P, and B inserts 6:
+ *
+ *	A			B
+ *				reads P's word, then builds {5, 6, 7}
+ *	flags P
+ *	strikes 5
+ *	unflags P, to a new word
+ *				fails to flag P, and drops its copy
+ *				reads P's word, then builds {6, 7}
+ *
+ * A value is never written in place. A live bit only falls, so a late helper's CAS of
+ * that word fails; a value may come back, and then such a CAS would succeed again.
+ *
+ * A change takes effect at the CAS of the link or live word. One that fails for the
+ * key's presence, absence or value takes effect as a lookup does.
  *
  * Progress: lock-free. An attempt fails only if another change has been flagged,
  * and it completes that one before it tries again.
@@ -40,82 +67,64 @@ struct step {
 struct change {
 	struct walk walk;
 	const struct structure *tree;
+	u32 tries;
+	u32 helped; /* the branch that stopped the last attempt */
+	u64 helped_update;
+
+	/* Of the current attempt: */
 	struct step above; /* the parent of @at */
 	struct step at; /* the last branch that the search went through */
 	u32 depth;
-	u64 key; /* of the node that @at leads to */
-	u32 helped; /* the branch that stopped the last attempt */
-	u64 helped_update;
-	u32 fresh[3]; /* nodes of ours that nobody has seen */
+	struct leaf leaf; /* that @at leads to; no pair is live if that is not a real leaf */
+	u32 nr_fresh;
+	struct {
+		u32 ref;
+		u32 bytes;
+	} fresh[3]; /* nodes of ours that nobody has seen */
 };
 
-int tree_format(const struct structure *tree, struct heap_ctx *ctx)
-{
-	int root = alloc_block(ctx, NODE_CLASS), leaf;
-	struct karena_tree_node *node;
-
-	if (root < 0)
-		return root;
-	leaf = alloc_block(ctx, NODE_CLASS);
-	if (leaf < 0) {
-		free_block(ctx, root, NODE_CLASS);
-		return leaf;
-	}
-	node = heap_at(&ctx->map, leaf);
-	epoch_stamp(ctx, &node->head, CLEAN);
-	WRITE_ONCE(node->key, U64_MAX);
-
-	node = heap_at(&ctx->map, root);
-	epoch_stamp(ctx, &node->head, CLEAN);
-	WRITE_ONCE(node->key, U64_MAX);
-	WRITE_ONCE(node->child[0], leaf | LEAF);
-	WRITE_ONCE(node->child[1], 0);
-	WRITE_ONCE(tree->root->tree.node, root);
-	return 0;
-}
-
 /* Go down to a leaf or, unless @to_leaf, to a branch that @key does not belong under. */
-static __always_inline int search(struct change *c, u64 key, bool to_leaf)
+static __always_inline int search(enum karena_tree_form form, struct change *c, u128 key,
+				  bool to_leaf)
 {
 	struct step above = {}, at = {};
-	u32 link = c->walk.root;
-	u64 pivot = U64_MAX;
+	struct walk *walk = &c->walk;
+	u128 pivot = key_max(form);
+	u32 link = walk->root, depth;
 
-	for (u32 depth = 0; depth < MAX_BRANCHES; depth++) {
-		struct karena_tree_node *node = node_at(&c->walk, link);
+	for (depth = 0;; depth++) {
+		struct karena_tree_node *node = node_at(walk, link);
 		int err;
 
+		if (depth == max_branches(form))
+			return -EUCLEAN;
 		above = at;
 		at.ref = link;
-		at.side = key > pivot;
+		at.side = key_less(form, pivot, key);
 		at.update = update_word(node);
-		err = walk_child(&c->walk, node, at.side, &link);
+		err = walk_either(walk, node, at.side, &link);
 		if (err)
 			return err;
 		at.link = link;
-		pivot = READ_ONCE(node_at(&c->walk, link)->key);
-		if (link & LEAF || (!to_leaf && !branch_covers(pivot, key))) {
-			c->above = above;
-			c->at = at;
-			c->depth = depth;
-			c->key = pivot;
-			return 0;
-		}
+		if (link & LEAF)
+			break;
+		pivot = pivot_of(form, node_at(walk, link));
+		if (!to_leaf && !branch_covers(form, pivot, key))
+			break;
 	}
-	return -EUCLEAN;
-}
-
-/* Did the search end at the sentinel leaf? */
-static bool is_empty(const struct change *c)
-{
-	return !c->depth;
-}
-
-/* 0 if the branch at @ref had a clean @update; else complete its operation, and RESTART. */
-static int clear_way(struct change *c, u32 ref, u64 update)
-{
-	if (likely(state_of(update) == CLEAN))
+	c->above = above;
+	c->at = at;
+	c->depth = depth;
+	if (!(link & LEAF) || !depth) {
+		c->leaf.live = 0;
 		return 0;
+	}
+	c->leaf = leaf_read(form, node_at(walk, link));
+	return leaf_is_sound(form, &c->leaf) ? 0 : -EUCLEAN;
+}
+
+static noinline int help(struct change *c, u32 ref, u64 update)
+{
 	/* Words do not recur, and no new search finds a node of a completed change. */
 	if (ref == c->helped && update == c->helped_update)
 		return -EUCLEAN;
@@ -124,138 +133,426 @@ static int clear_way(struct change *c, u32 ref, u64 update)
 	return RESTART;
 }
 
-/* Have @count fresh nodes ready. */
-static int reserve_nodes(struct change *c, u32 count)
+/* 0 if the branch at @ref had a clean @update; else complete its operation, and RESTART. */
+static __always_inline int clear_way(struct change *c, u32 ref, u64 update)
 {
-	for (u32 i = 0; i < count; i++) {
-		int ref = c->fresh[i] ? (int)c->fresh[i] : alloc_block(c->walk.ctx, NODE_CLASS);
+	return likely(state_of(update) == CLEAN) ? 0 : help(c, ref, update);
+}
 
-		if (ref < 0)
-			return ref;
-		c->fresh[i] = ref;
+/* The functions that make a node return its link, or a negative errno. */
+static int new_node(struct change *c, u32 bytes)
+{
+	int ref = alloc_block(c->walk.ctx, lasting_class(bytes));
+
+	if (ref < 0)
+		return ref;
+	c->fresh[c->nr_fresh].ref = ref;
+	c->fresh[c->nr_fresh++].bytes = bytes;
+	epoch_stamp(c->walk.ctx, &node_at(&c->walk, ref)->head, CLEAN);
+	return ref;
+}
+
+static void drop_fresh_nodes(struct change *c)
+{
+	while (c->nr_fresh) {
+		c->nr_fresh--;
+		free_block(c->walk.ctx, c->fresh[c->nr_fresh].ref,
+			   lasting_class(c->fresh[c->nr_fresh].bytes));
 	}
-	return 0;
 }
 
-static struct karena_tree_node *fresh_node(struct change *c, u32 i, u64 key)
+static int new_branch(struct change *c, u128 pivot, u32 left, u32 right)
 {
-	struct karena_tree_node *node = heap_at(&c->walk.map, c->fresh[i]);
+	int ref = new_node(c, branch_bytes(c->tree->form));
+	struct karena_tree_node *node;
 
-	epoch_stamp(c->walk.ctx, &node->head, CLEAN);
-	WRITE_ONCE(node->key, key);
-	return node;
+	if (ref < 0)
+		return ref;
+	node = node_at(&c->walk, ref);
+	set_pivot(c->tree->form, node, pivot);
+	WRITE_ONCE(node->child[0], left);
+	WRITE_ONCE(node->child[1], right);
+	return ref;
 }
 
-/* Replace the child that @from leads to. @leaf goes with it; the first @used fresh nodes stay. */
-static int attempt(struct change *c, struct op *op, const struct step *from, u32 leaf, u32 used)
+struct entry {
+	u128 key;
+	u64 value;
+};
+
+static __always_inline u64 *put_entry(enum karena_tree_form form, const struct entry *entry,
+				      u64 *to)
+{
+	if (is_wide(form))
+		WRITE_ONCE(*to++, (u64)(entry->key >> 64));
+	WRITE_ONCE(to[0], (u64)entry->key);
+	WRITE_ONCE(to[1], entry->value);
+	return to + 2;
+}
+
+static __always_inline u64 *put_pairs(enum karena_tree_form form, struct leaf leaf, u32 bits,
+				      u64 *to)
+{
+	for (; bits; bits &= bits - 1) {
+		u64 *from = leaf_pair(form, &leaf, __ffs(bits));
+		struct entry entry = { pair_key(form, from), READ_ONCE(from[key_words(form)]) };
+
+		to = put_entry(form, &entry, to);
+	}
+	return to;
+}
+
+static __always_inline int build_leaf(enum karena_tree_form form, struct change *c, u32 below,
+				      const struct entry *entry, u32 above)
+{
+	u32 count = hweight32(below | above) + !!entry, bytes = leaf_bytes(form, count);
+	int ref = new_node(c, bytes);
+	u64 *to;
+
+	/* A store had better waste room than fail, if all that is free is of a larger size. */
+	while (unlikely(ref == -ENOMEM) && entry && bytes < leaf_bytes(form, c->tree->leaf_pairs)) {
+		bytes = leaf_bytes(form, pairs_in(form, bytes) + 1);
+		ref = new_node(c, bytes);
+	}
+	if (ref < 0)
+		return ref;
+	to = leaf_init(form, node_at(&c->walk, ref), count, bytes);
+	to = put_pairs(form, c->leaf, below, to);
+	if (entry)
+		to = put_entry(form, entry, to);
+	put_pairs(form, c->leaf, above, to);
+	return ref | LEAF;
+}
+
+/* A leaf of the old one's pairs @below, then @entry if there is one, then its pairs @above. */
+static int new_leaf(struct change *c, u32 below, const struct entry *entry, u32 above)
+{
+	return FOR_FORM(c->tree->form, build_leaf, c, below, entry, above);
+}
+
+/* A branch with a new leaf, as above, on @entry's side, and with @other on the other. */
+static int new_fork(struct change *c, u128 pivot, int other, u32 below, const struct entry *entry,
+		    u32 above)
+{
+	int leaf;
+
+	if (other < 0)
+		return other;
+	leaf = new_leaf(c, below, entry, above);
+	if (leaf < 0)
+		return leaf;
+	if (unlikely(c->depth > READ_ONCE(c->tree->root->tree.depth)))
+		WRITE_ONCE(c->tree->root->tree.depth, c->depth);
+	if (entry->key > pivot)
+		return new_branch(c, pivot, other, leaf);
+	return new_branch(c, pivot, leaf, other);
+}
+
+/* What replaces the sentinel leaf of an empty tree. Nobody looks inside such a leaf. */
+static int first_key(struct change *c, const struct entry *entry)
+{
+	u128 greatest = key_max(c->tree->form);
+	int sentinel = new_branch(c, greatest, 0, 0);
+
+	if (sentinel < 0)
+		return sentinel;
+	return new_fork(c, greatest, sentinel | LEAF, 0, entry, 0);
+}
+
+static __always_inline int split(enum karena_tree_form form, struct change *c, struct place place,
+				 const struct entry *entry)
+{
+	const struct leaf *leaf = &c->leaf;
+	u128 least = place.below ? leaf_key(form, leaf, __ffs(leaf->live)) : entry->key;
+	u128 greatest = place.above ? leaf_key(form, leaf, ilog2(leaf->live)) : entry->key;
+	u128 pivot = pivot_between(least, greatest);
+	u32 right = leaf_place(form, leaf, pivot).above;
+	u32 far = entry->key > pivot ? leaf->live & ~right : right;
+
+	if (!far)
+		return -EUCLEAN;
+	return new_fork(c, pivot, new_leaf(c, far, NULL, 0), place.below & ~far, entry,
+			place.above & ~far);
+}
+
+static int graft(struct change *c, struct op *op, const struct entry *entry)
+{
+	struct karena_tree_node *old = node_at(&c->walk, c->at.link);
+	u128 pivot = pivot_of(c->tree->form, old);
+	u32 left, right;
+
+	/* These are still its links if the mark succeeds. */
+	left = READ_ONCE(old->child[0]);
+	right = READ_ONCE(old->child[1]);
+	op->kind = entry->key > pivot ? OP_GRAFT_ABOVE : OP_GRAFT_BELOW;
+	return new_fork(c, pivot_between(entry->key, pivot), new_branch(c, pivot, left, right), 0,
+			entry, 0);
+}
+
+/* By how much the fresh nodes outweigh the node that the search ended at. */
+static __always_inline s32 growth(enum karena_tree_form form, const struct change *c)
+{
+	s32 bytes = 0;
+
+	for (u32 i = 0; i < c->nr_fresh; i++)
+		bytes += c->fresh[i].bytes;
+	if (c->leaf.live)
+		return bytes - leaf_block(form, node_at(&c->walk, c->at.link));
+	return bytes - branch_bytes(form);
+}
+
+/* Carry out @op on the child that @from leads to. 0, or RESTART. */
+static int attempt(struct change *c, struct op *op, const struct step *from)
 {
 	bool done;
 
 	op->parent = from->ref;
 	op->side = from->side;
 	op->old = from->link;
-	if (!op_begin(&c->walk, c->tree, op, from->update, leaf))
+	if (!op_begin(&c->walk, c->tree, op, from->update))
 		return RESTART;
 	done = op_complete(&c->walk, op);
-	op_end(c->walk.ctx, c->tree, op, leaf, done);
+	op_end(c->walk.ctx, c->tree, op, done);
 	if (!done)
 		return RESTART;
-	while (used--)
-		c->fresh[used] = 0;
+	c->nr_fresh = 0;
 	return 0;
 }
 
-static int replace_value(struct change *c, u64 key, u64 value)
+static __always_inline int change_begin(struct change *c, const struct structure *tree,
+					struct heap_ctx *ctx)
 {
-	struct op op = { .kind = OP_UPDATE };
-	int err = clear_way(c, c->at.ref, c->at.update) ?: reserve_nodes(c, 1);
-
-	if (err)
-		return err;
-	WRITE_ONCE(fresh_node(c, 0, key)->value, value);
-	op.replacement = c->fresh[0] | LEAF;
-	return attempt(c, &op, &c->at, 0, 1);
+	c->tree = tree;
+	c->tries = 0;
+	c->helped = 0;
+	c->nr_fresh = 0;
+	return walk_begin(&c->walk, tree, ctx);
 }
 
-/* Put a new branch, over the new leaf and a copy of the old node, in the old node's place. */
-static int add_key(struct change *c, u64 key, u64 value)
+/* After an attempt, and before the first: is another one due? */
+static __always_inline bool change_again(struct change *c, int err)
 {
-	struct karena_tree_node *old = node_at(&c->walk, c->at.link), *branch, *copy;
-	u32 old_is_leaf = c->at.link & LEAF;
-	struct op op = { .kind = OP_INSERT };
-	u64 pivot = U64_MAX;
-	bool side;
-	int err;
-
-	if (!is_empty(c)) {
-		u64 bit = 1ULL << ilog2((key ^ c->key) | 1);
-
-		pivot = (key & ~bit) | (bit - 1);
-	}
-	side = key > pivot;
-	if (!old_is_leaf) {
-		op.kind = side ? OP_GRAFT_ABOVE : OP_GRAFT_BELOW;
-		op.expected = update_word(old);
-	}
-	err = clear_way(c, c->at.ref, c->at.update)	    ?:
-		      clear_way(c, c->at.link, op.expected) ?:
-							      reserve_nodes(c, 3);
-	if (err)
-		return err;
-
-	WRITE_ONCE(fresh_node(c, 1, key)->value, value);
-	/* A branch's links are still these if the mark succeeds. */
-	copy = fresh_node(c, 2, c->key);
-	if (old_is_leaf) {
-		WRITE_ONCE(copy->value, READ_ONCE(old->value));
-	} else {
-		WRITE_ONCE(copy->child[0], READ_ONCE(old->child[0]));
-		WRITE_ONCE(copy->child[1], READ_ONCE(old->child[1]));
-	}
-	branch = fresh_node(c, 0, pivot);
-	WRITE_ONCE(branch->child[side], c->fresh[1] | LEAF);
-	WRITE_ONCE(branch->child[!side], c->fresh[2] | old_is_leaf);
-	op.replacement = c->fresh[0];
-
-	if (unlikely(c->depth > READ_ONCE(c->tree->root->tree.depth)))
-		WRITE_ONCE(c->tree->root->tree.depth, c->depth);
-	return attempt(c, &op, &c->at, 0, 3);
+	if (unlikely(c->nr_fresh))
+		drop_fresh_nodes(c);
+	return err == RESTART && c->tries++ < ENV_RETRIES;
 }
 
-static int try_store(struct change *c, u64 key, u64 value, bool may_add, bool may_replace)
+static int change_end(struct change *c, int err)
 {
-	int err = search(c, key, false);
+	struct heap_ctx *ctx = c->walk.ctx;
 
-	if (err)
-		return err;
-	if (c->at.link & LEAF && c->key == key && !is_empty(c))
-		return may_replace ? replace_value(c, key, value) : -EEXIST;
-	return may_add ? add_key(c, key, value) : -ENOENT;
+	err = walk_end(&c->walk, err);
+	if (c->tries > 1)
+		structure_count(c->tree, ctx, COUNT_TREE_RETRIES, c->tries - 1);
+	epoch_poll_if_due(ctx);
+	return err;
 }
 
-/* Put the leaf's sibling in their parent's place. A pop takes whichever leaf @key leads to. */
-static int try_remove(struct change *c, u64 key, enum op_kind kind, struct karena_pair *pair)
+/* Stores: all that may give a key a value. */
+
+enum store_rule {
+	STORE_INSERT,
+	STORE_UPDATE,
+	STORE_ADD,
+	/* These add no key: */
+	STORE_REPLACE,
+	STORE_EXCHANGE,
+};
+
+struct store {
+	enum store_rule rule;
+	struct entry entry;
+	u64 expected;
+	/* Results: */
+	bool found;
+	u64 old; /* 0 unless @found */
+};
+
+static __always_inline int check_rule(const struct store *s)
 {
-	struct op op = { .kind = kind };
-	int err = search(c, key, true);
+	if (!s->found)
+		return s->rule >= STORE_REPLACE ? -ENOENT : 0;
+	if (s->rule == STORE_INSERT)
+		return -EEXIST;
+	return s->rule == STORE_EXCHANGE && s->old != s->expected ? -ESTALE : 0;
+}
+
+static __always_inline int try_store(enum karena_tree_form form, struct change *c, struct store *s)
+{
+	struct entry entry = s->entry;
+	struct place place = {};
+	struct op op = {};
+	int link, err = search(form, c, entry.key, false);
 
 	if (err)
 		return err;
-	if (is_empty(c) || (kind == OP_DELETE && c->key != key))
+	if (c->leaf.live)
+		place = leaf_place(form, &c->leaf, entry.key);
+	s->found = place.match;
+	s->old = s->found ? leaf_value(form, &c->leaf, __ffs(place.match)) : 0;
+	err = check_rule(s);
+	if (err)
+		return err;
+	if (s->rule == STORE_ADD)
+		entry.value += s->old;
+
+	err = clear_way(c, c->at.ref, c->at.update);
+	if (!err && !(c->at.link & LEAF)) {
+		op.expected = update_word(node_at(&c->walk, c->at.link));
+		err = clear_way(c, c->at.link, op.expected);
+	}
+	if (err)
+		return err;
+
+	op.kind = s->found ? OP_UPDATE : OP_INSERT;
+	if (!(c->at.link & LEAF))
+		link = graft(c, &op, &entry);
+	else if (!c->depth)
+		link = first_key(c, &entry);
+	else if (s->found || hweight32(c->leaf.live) < c->tree->leaf_pairs)
+		link = new_leaf(c, place.below, &entry, place.above);
+	else
+		link = split(form, c, place, &entry);
+	if (link < 0)
+		return link;
+
+	op.replacement = link;
+	op.growth = growth(form, c);
+	if (!s->found && op.growth > 0 && !structure_fits(c->tree, op.growth))
+		return -EDQUOT;
+	return attempt(c, &op, &c->at);
+}
+
+static int store(const struct structure *tree, struct heap_ctx *ctx, struct store *s)
+{
+	for (bool polled = false;; polled = true) {
+		struct change c __uninitialized;
+		int err = change_begin(&c, tree, ctx);
+
+		while (change_again(&c, err))
+			err = FOR_FORM(tree->form, try_store, &c, s);
+		err = change_end(&c, err);
+		/* The memory that is missing may be what we have retired ourselves. */
+		if (likely(err != -ENOMEM) || polled || !epoch_poll(ctx))
+			return err;
+	}
+}
+
+int tree_insert(const struct structure *tree, struct heap_ctx *ctx, u128 key, u64 value)
+{
+	struct store s = { STORE_INSERT, { key, value } };
+
+	return store(tree, ctx, &s);
+}
+
+int tree_update(const struct structure *tree, struct heap_ctx *ctx, u128 key, u64 value, u32 flags)
+{
+	struct store s = { flags ? STORE_REPLACE : STORE_UPDATE, { key, value } };
+
+	if (flags & ~KARENA_TREE_EXIST)
+		return -EINVAL;
+	return store(tree, ctx, &s);
+}
+
+int tree_add(const struct structure *tree, struct heap_ctx *ctx, u128 key, u64 delta, u64 *old)
+{
+	struct store s = { STORE_ADD, { key, delta } };
+	int err = store(tree, ctx, &s);
+
+	if (err)
+		return err;
+	if (old)
+		*old = s.old;
+	return !s.found;
+}
+
+int tree_compare_exchange(const struct structure *tree, struct heap_ctx *ctx, u128 key,
+			  u64 *expected, u64 desired)
+{
+	struct store s = { STORE_EXCHANGE, { key, desired }, *expected };
+	int err = store(tree, ctx, &s);
+
+	if (err == -ESTALE)
+		*expected = s.old;
+	return err;
+}
+
+/* Removals. One takes pairs from a single leaf, and all of them at the same moment. */
+
+struct removal {
+	enum op_kind kind;
+	u128 key; /* to delete; for OP_POP_MIN, the greatest that it may take */
+	const u64 *expected; /* the value that a delete demands, if any */
+	u32 most; /* for OP_POP_MIN */
+	/* Results: */
+	u64 *pairs; /* may be NULL */
+	u32 count;
+	u64 value; /* of the first pair */
+};
+
+/* The bits of the pairs to take, or a negative errno. */
+static __always_inline int choose_pairs(enum karena_tree_form form, const struct leaf *leaf,
+					const struct removal *r)
+{
+	struct place place;
+	u32 bits;
+
+	if (!leaf->live)
 		return -ENOENT;
-	err = clear_way(c, c->above.ref, c->above.update) ?: clear_way(c, c->at.ref, c->at.update);
+	if (r->kind == OP_POP_MAX)
+		return 1 << ilog2(leaf->live);
+	place = leaf_place(form, leaf, r->key);
+	bits = r->kind == OP_DELETE ? place.match : lowest_bits(place.below | place.match, r->most);
+	if (!bits)
+		return -ENOENT;
+	if (r->expected && leaf_value(form, leaf, __ffs(bits)) != *r->expected)
+		return -ESTALE;
+	return bits;
+}
+
+static __always_inline int prune(enum karena_tree_form form, struct change *c, struct op *op)
+{
+	int err = clear_way(c, c->above.ref, c->above.update);
+
+	if (!err)
+		err = clear_way(c, c->at.ref, c->at.update);
 	if (err)
 		return err;
+	op->expected = c->at.update;
+	op->replacement = READ_ONCE(node_at(&c->walk, c->at.ref)->child[!c->at.side]);
+	op->leaf = c->at.link;
+	op->growth = growth(form, c) - branch_bytes(form);
+	return attempt(c, op, &c->above);
+}
 
-	pair->key = c->key;
-	pair->value = READ_ONCE(node_at(&c->walk, c->at.link)->value);
-	op.expected = c->at.update;
-	op.replacement = READ_ONCE(node_at(&c->walk, c->at.ref)->child[!c->at.side]);
-	return attempt(c, &op, &c->above, c->at.link, 0);
+/*
+ * Leave only the pairs @kept in the leaf. Invariant, while the heap has room: a leaf is
+ * in the least block that fits it, or else over half of its pairs are live.
+ */
+static __always_inline int thin_out(enum karena_tree_form form, struct change *c, struct op *op,
+				    u32 kept)
+{
+	u32 count = hweight32(kept);
+	int link = 0, err = clear_way(c, c->at.ref, c->at.update);
+
+	if (err)
+		return err;
+	if (2 * count <= c->leaf.count &&
+	    leaf_bytes(form, count) < leaf_block(form, node_at(&c->walk, c->at.link)))
+		link = new_leaf(c, kept, NULL, 0);
+	if (link > 0) {
+		op->replacement = link;
+		op->growth = growth(form, c);
+	} else {
+		op->strike = true;
+		op->expected = c->leaf.live;
+		op->replacement = kept;
+	}
+	return attempt(c, op, &c->at);
 }
 
 /* A pop fails while anything on its edge is marked, so it helps all that is unfinished. */
-static int clear_edge(struct change *c, u64 edge)
+static int clear_edge(struct change *c, bool greatest)
 {
 	u32 link = c->walk.root;
 	int err = 0;
@@ -265,103 +562,107 @@ static int clear_edge(struct change *c, u64 edge)
 
 		err = clear_way(c, link, update_word(node));
 		if (!err)
-			err = walk_child(&c->walk, node, edge > READ_ONCE(node->key), &link);
+			err = walk_child(&c->walk, node, edge_side(greatest, depth), &link);
 	}
 	return err;
 }
 
-static __always_inline int change_begin(struct change *c, const struct structure *tree,
-					struct heap_ctx *ctx)
+static __always_inline int try_remove(enum karena_tree_form form, struct change *c,
+				      struct removal *r)
 {
-	c->tree = tree;
-	c->helped = 0;
-	memset(c->fresh, 0, sizeof(c->fresh));
-	return walk_begin(&c->walk, tree, ctx) ?: RESTART;
+	struct op op = { .kind = r->kind };
+	int bits, err = 0;
+
+	if (r->kind != OP_DELETE && c->tries > 1)
+		err = clear_edge(c, r->kind == OP_POP_MAX);
+	if (!err)
+		err = search(form, c, r->kind == OP_POP_MIN ? 0 : r->key, true);
+	if (err)
+		return err;
+	bits = choose_pairs(form, &c->leaf, r);
+	if (bits < 0)
+		return bits;
+
+	op.more_keys = hweight32(bits) - 1;
+	if (bits == c->leaf.live)
+		err = prune(form, c, &op);
+	else
+		err = thin_out(form, c, &op, c->leaf.live & ~bits);
+	if (err)
+		return err;
+	/* The leaf may be retired, but its pairs last until the walk ends. */
+	r->count = op.more_keys + 1;
+	r->value = leaf_value(form, &c->leaf, __ffs(bits));
+	if (r->pairs)
+		r->pairs = leaf_export(form, &c->leaf, bits, r->pairs);
+	return 0;
 }
 
-static int change_end(struct change *c, u32 tries, int err)
+/* Adds to *@retries, unless that is NULL. */
+static int take_out(const struct structure *tree, struct heap_ctx *ctx, struct removal *r,
+		    u32 *retries)
 {
-	struct heap_ctx *ctx = c->walk.ctx;
-
-	walk_end(&c->walk);
-	for (u32 i = 0; i < ARRAY_SIZE(c->fresh); i++)
-		if (c->fresh[i])
-			free_block(ctx, c->fresh[i], NODE_CLASS);
-	if (tries > 1)
-		structure_count(c->tree, ctx, COUNT_TREE_RETRIES, tries - 1);
-	epoch_poll_if_due(ctx);
-	return err == RESTART ? -EAGAIN : err;
-}
-
-static int store(const struct structure *tree, struct heap_ctx *ctx, u64 key, u64 value,
-		 bool may_add, bool may_replace)
-{
-	for (bool polled = false;; polled = true) {
-		struct change c;
-		int err = change_begin(&c, tree, ctx);
-		u32 tries;
-
-		for (tries = 0; err == RESTART && tries < ENV_RETRIES; tries++)
-			err = try_store(&c, key, value, may_add, may_replace);
-		err = change_end(&c, tries, err);
-		/* The memory that is missing may be what we have retired ourselves. */
-		if (likely(err != -ENOMEM) || polled || !epoch_poll(ctx))
-			return err;
-	}
-}
-
-static int remove_key(const struct structure *tree, struct heap_ctx *ctx, u64 key,
-		      enum op_kind kind, struct karena_pair *pair)
-{
-	struct change c;
+	struct change c __uninitialized;
 	int err = change_begin(&c, tree, ctx);
-	u32 tries;
 
-	for (tries = 0; err == RESTART && tries < ENV_RETRIES; tries++) {
-		err = tries && kind != OP_DELETE ? clear_edge(&c, key) : 0;
-		if (!err)
-			err = try_remove(&c, key, kind, pair);
-	}
-	return change_end(&c, tries, err);
+	while (change_again(&c, err))
+		err = FOR_FORM(tree->form, try_remove, &c, r);
+	if (retries && c.tries)
+		*retries += c.tries - 1;
+	return change_end(&c, err);
 }
 
-int tree_insert(const struct structure *tree, struct heap_ctx *ctx, u64 key, u64 value)
+int tree_delete(const struct structure *tree, struct heap_ctx *ctx, u128 key, u64 *value)
 {
-	return store(tree, ctx, key, value, true, false);
-}
-
-int tree_update(const struct structure *tree, struct heap_ctx *ctx, u64 key, u64 value, u32 flags)
-{
-	if (flags & ~KARENA_TREE_EXIST)
-		return -EINVAL;
-	return store(tree, ctx, key, value, !(flags & KARENA_TREE_EXIST), true);
-}
-
-int tree_delete(const struct structure *tree, struct heap_ctx *ctx, u64 key, u64 *value)
-{
-	struct karena_pair removed = {};
-	int err = remove_key(tree, ctx, key, OP_DELETE, &removed);
+	struct removal r = { OP_DELETE, key };
+	int err = take_out(tree, ctx, &r, NULL);
 
 	if (!err && value)
-		*value = removed.value;
+		*value = r.value;
 	return err;
 }
 
-int tree_pop(const struct structure *tree, struct heap_ctx *ctx, bool greatest,
-	     struct karena_pair *pair)
+int tree_delete_if(const struct structure *tree, struct heap_ctx *ctx, u128 key, u64 expected)
 {
-	struct karena_pair removed = {};
-	int err = greatest ? remove_key(tree, ctx, U64_MAX, OP_POP_MAX, &removed) :
-			     remove_key(tree, ctx, 0, OP_POP_MIN, &removed);
+	struct removal r = { OP_DELETE, key, &expected };
 
-	if (!err && pair)
-		*pair = removed;
-	return err;
+	return take_out(tree, ctx, &r, NULL);
 }
 
-u64 tree_count(const struct structure *tree)
+int tree_pop(const struct structure *tree, struct heap_ctx *ctx, bool greatest, void *pair)
 {
-	u64 deletes = structure_sum(tree, COUNT_TREE_DELETES);
+	struct removal r = { greatest ? OP_POP_MAX : OP_POP_MIN, key_max(tree->form), .most = 1,
+			     .pairs = pair };
 
-	return max_t(s64, structure_sum(tree, COUNT_ADDED) - deletes, 0);
+	return take_out(tree, ctx, &r, NULL);
+}
+
+int tree_pop_below(const struct structure *tree, struct heap_ctx *ctx, u128 bound, void *pairs,
+		   u32 most)
+{
+	struct removal r = { OP_POP_MIN, bound - 1, .most = most, .pairs = pairs };
+	u32 retries = 0;
+	int err = 0;
+
+	if (!bound)
+		return 0;
+	while (r.most && retries < ENV_RETRIES) {
+		err = take_out(tree, ctx, &r, &retries);
+		if (!err) {
+			r.most -= r.count;
+			continue;
+		}
+		if (err != -ENOENT || r.most < most)
+			break;
+		/* A lesser key may have been grafted on behind our search, so ask properly. */
+		err = tree_nearest(tree, ctx, r.key, false, NULL);
+		if (err)
+			break;
+		err = -EAGAIN;
+		retries++;
+	}
+	/* What is removed must reach the caller, whatever happened next. */
+	if (r.most < most || err == -ENOENT)
+		return most - r.most;
+	return err;
 }

@@ -1,26 +1,36 @@
 /* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
-/* What the tree's files share: nodes, update words, descriptors, and walks. */
+/* What the tree's files share: links, update words, descriptors, and walks. */
 #ifndef KARENA_CORE_TREE_NODE_H
 #define KARENA_CORE_TREE_NODE_H
 
 #include "alloc.h"
 #include "epoch.h"
-#include "tree.h"
+#include "tree_form.h"
 
+/* Set in a link that leads to a leaf. */
 #define LEAF 1
-#define NODE_CLASS alloc_class(sizeof(struct karena_tree_node))
-/* The root, the sentinel branch, and one branch for each bit of a key. */
-#define MAX_BRANCHES 66
+/* The root and the sentinel branch, which stand above all keys. */
+#define SENTINELS 2
+/* Those, and one branch for each bit of a key. */
+#define MAX_BRANCHES (SENTINELS + 128)
+
+static __always_inline u32 max_branches(enum karena_tree_form form)
+{
+	return SENTINELS + 64 * key_words(form);
+}
 
 /* Not an error: the walk must start again. Never leaves the tree's files. */
 #define RESTART 1
 
-/* An update word: a descriptor's serial number, its slot, and one of these. */
+/*
+ * A branch's update word says which change, if any, has claimed it: the serial number
+ * of that change's descriptor, its slot, and one of these.
+ */
 enum node_state {
 	CLEAN,
-	IFLAG,
-	DFLAG,
-	MARK,
+	IFLAG, /* an insert or update is about to change a child */
+	DFLAG, /* a delete or pop is */
+	MARK, /* the branch is about to be unlinked, and its links are final */
 	RETIRED = KARENA_RETIRED, /* marked, unlinked, and now the reclaimer's word */
 };
 
@@ -39,7 +49,7 @@ enum op_kind {
 	OP_DELETE,
 	OP_POP_MIN,
 	OP_POP_MAX,
-	/* An insert above a branch, of a key below all of that branch's, or above. */
+	/* A graft: an insert above a branch, of a key below all of that branch's, or above. */
 	OP_GRAFT_BELOW,
 	OP_GRAFT_ABOVE,
 };
@@ -51,23 +61,31 @@ enum op_stage {
 	STAGE_FLAGGED
 };
 
-/* A private copy of a descriptor: replace @old, which is @parent's child on @side. */
+/*
+ * A private copy of a descriptor. @old is @parent's child on @side, and @replacement takes
+ * its place. For a strike, the live word of @old goes from @expected to @replacement instead.
+ */
 struct op {
 	u64 id;
-	u64 expected;
+	u64 expected; /* if @old is a branch, the update word that it must still have */
 	enum op_kind kind;
+	bool strike;
 	u32 root;
 	u32 parent;
 	u32 side;
 	u32 old;
 	u32 replacement;
+	/* For op_end() alone: */
+	u32 leaf; /* a child of @old that goes with it */
+	u32 more_keys; /* than one, that a pop takes */
+	s32 growth; /* of the tree, in bytes */
 };
 
 /* One operation's way through a tree. */
 struct walk {
 	struct heap_map map;
 	struct heap_ctx *ctx;
-	u64 bound;
+	u64 bound; /* the last epoch whose nodes it may use */
 	u32 root;
 };
 
@@ -82,18 +100,7 @@ static __always_inline u64 update_word(struct karena_tree_node *node)
 	return smp_load_acquire(&node->head.state);
 }
 
-/* The low bits in which the keys under a branch may differ. */
-static __always_inline u64 branch_bits(u64 pivot)
-{
-	return pivot ^ (pivot + 1);
-}
-
-static __always_inline bool branch_covers(u64 pivot, u64 key)
-{
-	return !((key ^ pivot) & ~branch_bits(pivot));
-}
-
-/* Ends with walk_end(), whatever it returns. */
+/* Returns RESTART, for the first attempt, or an error. Either way walk_end() must follow. */
 static __always_inline int walk_begin(struct walk *walk, const struct structure *tree,
 				      struct heap_ctx *ctx)
 {
@@ -101,12 +108,14 @@ static __always_inline int walk_begin(struct walk *walk, const struct structure 
 	walk->ctx = ctx;
 	walk->root = READ_ONCE(tree->root->tree.node);
 	walk->bound = epoch_op_enter(ctx);
-	return heap_holds(&walk->map, walk->root) ? 0 : -EUCLEAN;
+	return heap_holds(&walk->map, walk->root) ? RESTART : -EUCLEAN;
 }
 
-static __always_inline void walk_end(struct walk *walk)
+/* Takes the last attempt's result, and returns the operation's. */
+static __always_inline int walk_end(struct walk *walk, int err)
 {
 	epoch_exit(&walk->ctx->reader);
+	return err == RESTART ? -EAGAIN : err;
 }
 
 /* Are the nodes that the walk has just learnt of safe to use? If not, RESTART. */
@@ -118,22 +127,47 @@ static __always_inline int walk_check(struct walk *walk)
 	return RESTART;
 }
 
-/* Read a link. Only if this returns 0 may it be followed. */
+static __always_inline u32 link_of(struct karena_tree_node *node, bool side)
+{
+	/* Pairs with the CAS in swing(): the child is filled in. */
+	return smp_load_acquire(&node->child[side]);
+}
+
+/* A link may be followed only if this returns 0. */
+static __always_inline int walk_admit(struct walk *walk, u32 link)
+{
+	return heap_holds(&walk->map, link) ? walk_check(walk) : -EUCLEAN;
+}
+
 static __always_inline int walk_child(struct walk *walk, struct karena_tree_node *node, bool side,
 				      u32 *link)
 {
-	/* Pairs with the CAS in op_complete(): the child is filled in. */
-	*link = smp_load_acquire(&node->child[side]);
-	return heap_holds(&walk->map, *link) ? walk_check(walk) : -EUCLEAN;
+	*link = link_of(node, side);
+	return walk_admit(walk, *link);
+}
+
+/* The same for a side that is hard to predict: neither load has to wait for the comparison. */
+static __always_inline int walk_either(struct walk *walk, struct karena_tree_node *node, bool side,
+				       u32 *link)
+{
+	u32 left = link_of(node, 0), right = link_of(node, 1);
+
+	*link = side ? right : left;
+	return walk_admit(walk, *link);
+}
+
+/* An edge is the path from the root to the least key, or to the greatest. */
+static __always_inline bool edge_side(bool greatest, u32 depth)
+{
+	return greatest && depth >= SENTINELS;
 }
 
 /* Make @op the slot's descriptor, and flag its parent if that still has @update. */
-bool op_begin(struct walk *walk, const struct structure *tree, struct op *op, u64 update, u32 leaf);
+bool op_begin(struct walk *walk, const struct structure *tree, struct op *op, u64 update);
 /* Carry a flagged operation to its end. True if it took effect. */
 bool op_complete(struct walk *walk, const struct op *op);
 /* The owner's last step, once op_complete() has told it the outcome. */
-void op_end(struct heap_ctx *ctx, const struct structure *tree, const struct op *op, u32 leaf,
-	    bool done);
+void op_end(struct heap_ctx *ctx, const struct structure *tree, const struct op *op, bool done);
 /* Complete the operation that wrote @update. RESTART if the walk's bound was too low to try. */
 int op_help(struct walk *walk, u64 update);
 /* Is the operation that wrote @update still its slot's latest? */

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /*
- * The protocol by which a tree changes, which anyone can carry on for its owner:
+ * The protocol by which a tree changes. The change's owner writes a descriptor, and
+ * from step 2 on anyone who is in its way can carry it on, as a helper:
  *
  *	1. flag the parent: CLEAN to IFLAG or DFLAG (only the owner)
- *	2. if the old child is a branch, MARK it for good, or else go to 4
- *	3. swing the parent's link to the replacement
+ *	2. decide: if the old child is a branch, MARK it for good, or else go to 4
+ *	3. swing the parent's link to the replacement, or strike pairs in the leaf
  *	4. unflag the parent, to a CLEAN word that it has never had
  *
  * A descriptor is not allocated. Each slot has one, and an update word names it
@@ -12,13 +13,41 @@
  * it only after step 4, so a helper that finds another serial number has nothing
  * left to do. Hence a delete needs no memory, and no update word ever recurs.
  *
- * A pop must also keep its key the least (say) until step 3. A smaller key that
- * goes in beside its leaf meets the flag or the mark. One grafted on further up
- * does not, so the two look for each other: a pop is marked only if, once it is
- * flagged, nothing on the edge down to it is marked; and a graft, once marked,
- * settles any pop on the edge below it.
+ * Pops and grafts
+ * ---------------
+ * A pop must also keep its key the least (say) until step 3. A lesser key that goes
+ * into its leaf meets the flag or the mark. One that is grafted on further up does not:
+ *
+ *	    G			G
+ *	    |			|		The pop of 16 flags P, or a branch
+ *	    B			N		between. The graft of 0 flags G and
+ *	   / \		->     / \		marks B. They share no word, so 0
+ *	  P   ...	     {0}  B'		could go in, a lookup could see both
+ *	 / \			 / \		0 and 16, and then the pop would
+ *	{16} ...		P   ...		return 16.
+ *
+ * So each writes first, and then looks for the other:
+ *
+ *	pop				graft
+ *	flags P				marks B
+ *	reads the edge, root to P	reads the edge, B to the leaf
+ *	B is marked: decides no		P has a pop's flag: settles that pop
+ *	else: decides yes		swings G's link to N
+ *
+ * With a full barrier between each write and the reads, one at least sees the other.
+ * To settle a pop is to take it through steps 2 to 4. If it had decided yes, 16 is then
+ * gone before 0 arrives. If not, the graft decides for it, and sees its own mark. Both
+ * may be deciding at once, so the decision is one CAS.
+ *
+ * A pop that leaves part of its leaf has no branch to mark. Its decision goes into its
+ * descriptor's verdict word, which like a marked branch lasts until the owner has read it.
  */
 #include "tree_node.h"
+
+/* A descriptor's kind word. The classic form uses nothing but the kind itself. */
+#define KIND_MASK 0xff
+#define KIND_STRIKE 0x100
+#define KIND_MORE_KEYS_SHIFT 16
 
 static bool is_pop(enum op_kind kind)
 {
@@ -41,7 +70,7 @@ static u32 *pops_seen(const struct walk *walk, const struct op *op)
 	return &node_at(walk, op->root)->child[1];
 }
 
-bool op_begin(struct walk *walk, const struct structure *tree, struct op *op, u64 update, u32 leaf)
+bool op_begin(struct walk *walk, const struct structure *tree, struct op *op, u64 update)
 {
 	struct heap_ctx *ctx = walk->ctx;
 	struct karena_tree_op *shared = &ctx->slot->op;
@@ -53,17 +82,20 @@ bool op_begin(struct walk *walk, const struct structure *tree, struct op *op, u6
 
 	/* A helper that sees the new id sees the last operation ended; pairs with op_load(). */
 	smp_store_release(&shared->id, op->id);
-	/* One that sees a new field sees the new id; pairs with op_load(). */
+	/* One that sees a new field sees the new id; pairs with op_load() and decide(). */
 	smp_wmb();
 	WRITE_ONCE(shared->expected, op->expected);
-	WRITE_ONCE(shared->kind, op->kind);
+	WRITE_ONCE(shared->kind, op->kind | (op->strike ? KIND_STRIKE : 0) |
+					 op->more_keys << KIND_MORE_KEYS_SHIFT);
 	WRITE_ONCE(shared->root, op->root);
 	WRITE_ONCE(shared->parent, op->parent);
 	WRITE_ONCE(shared->side, op->side);
 	WRITE_ONCE(shared->old, op->old);
 	WRITE_ONCE(shared->replacement, op->replacement);
-	WRITE_ONCE(shared->leaf, leaf);
+	WRITE_ONCE(shared->leaf, op->leaf);
 	WRITE_ONCE(shared->structure, tree->index);
+	WRITE_ONCE(shared->growth, op->growth);
+	WRITE_ONCE(shared->verdict, flag_of(op));
 	WRITE_ONCE(shared->stage, STAGE_POSTED);
 
 	if (!try_cmpxchg(&node_at(walk, op->parent)->head.state, &update, flag_of(op))) {
@@ -94,12 +126,16 @@ bool op_is_current(const struct walk *walk, u64 update)
 static bool op_load(const struct walk *walk, u64 update, struct op *op)
 {
 	struct karena_tree_op *shared = descriptor_of(walk, update);
+	u32 kind;
 
 	if (!shared)
 		return false;
+	kind = READ_ONCE(shared->kind);
 	op->id = update & ~STATE_MASK;
 	op->expected = READ_ONCE(shared->expected);
-	op->kind = READ_ONCE(shared->kind);
+	op->kind = kind & KIND_MASK;
+	op->strike = kind & KIND_STRIKE;
+	op->more_keys = kind >> KIND_MORE_KEYS_SHIFT;
 	op->root = READ_ONCE(shared->root);
 	op->parent = READ_ONCE(shared->parent);
 	op->side = READ_ONCE(shared->side) & 1;
@@ -114,56 +150,72 @@ static bool op_load(const struct walk *walk, u64 update, struct op *op)
 /* Was there a moment, since we began, when the pop was at the end of an unmarked edge? */
 static noinline bool pop_is_at_edge(struct walk *walk, const struct op *op)
 {
-	u64 edge = op->kind == OP_POP_MAX ? U64_MAX : 0;
-	u32 links[MAX_BRANCHES], link = op->root, depth;
+	u32 links[MAX_BRANCHES] __uninitialized;
+	bool greatest = op->kind == OP_POP_MAX;
+	u32 link = op->root, depth;
 	struct karena_tree_node *node;
 
-	for (depth = 0; link != op->parent; links[depth++] = link) {
-		node = node_at(walk, link);
+	/*
+	 * The pop's flag, whoever set it, before the reads; pairs with settle_pops(). No test can
+	 * catch this, because it takes a machine on which CPUs see a store at different times.
+	 */
+	smp_mb();
+	for (depth = 0; link != op->parent; links[depth++] = link)
 		if (depth == MAX_BRANCHES || link & LEAF ||
-		    walk_child(walk, node, edge > READ_ONCE(node->key), &link))
+		    walk_child(walk, node_at(walk, link), edge_side(greatest, depth), &link))
 			return false;
-	}
 
 	/* Links do not recur, so if none has changed they all held at once. */
 	node = node_at(walk, op->root);
 	for (u32 i = 0; i < depth; node = node_at(walk, links[i++])) {
 		/* Not for a mere flag: its operation may fail for ours, and then neither gets on. */
 		if (state_of(update_word(node)) >= MARK ||
-		    walk_child(walk, node, edge > READ_ONCE(node->key), &link) || link != links[i])
+		    walk_child(walk, node, edge_side(greatest, i), &link) || link != links[i])
 			return false;
 	}
 	return true;
 }
 
 /* Step 2. One CAS decides: to our mark, or to a clean word that rules it out. */
-static bool mark(struct walk *walk, const struct op *op)
+static bool decide(struct walk *walk, const struct op *op)
 {
-	struct karena_tree_node *old = node_at(walk, op->old);
-	u64 seen = update_word(old), verdict = op->id | MARK;
+	u64 *word = &node_at(walk, op->old)->head.state;
+	u64 undecided = op->expected, verdict = op->id | MARK, seen;
 
-	if (seen == op->expected) {
+	if (op->old & LEAF) {
+		if (!is_pop(op->kind))
+			return true;
+		/* If the owner has moved on, this says no, and step 4 is long done. */
+		word = &descriptor_of(walk, op->id)->verdict;
+		undecided = flag_of(op);
+	}
+	seen = READ_ONCE(*word);
+	if (seen == undecided) {
 		if (is_pop(op->kind) && !pop_is_at_edge(walk, op))
 			verdict = op->id;
-		if (try_cmpxchg(&old->head.state, &seen, verdict))
+		if (try_cmpxchg(word, &seen, verdict))
 			seen = verdict;
 	}
-	/* If another helper won: its mark before what we go on to read. */
+	/* If another wrote it: all that it had done before what we go on to read. */
 	smp_rmb();
 	return seen == (op->id | MARK);
 }
 
 /* Steps 3 and 4. A late helper's CAS fails at each. */
-static bool swing(struct walk *walk, const struct op *op, bool marked)
+static bool swing(struct walk *walk, const struct op *op, bool decided)
 {
 	struct karena_tree_node *parent = node_at(walk, op->parent);
+	u32 *word = &parent->child[op->side], old = op->old;
 	u64 flag = flag_of(op);
-	u32 old = op->old;
 
-	if (marked)
-		try_cmpxchg(&parent->child[op->side], &old, op->replacement);
+	if (op->strike) {
+		word = &((struct karena_tree_leaf *)node_at(walk, op->old))->live;
+		old = op->expected;
+	}
+	if (decided)
+		try_cmpxchg(word, &old, op->replacement);
 	try_cmpxchg(&parent->head.state, &flag, op->id);
-	return marked;
+	return decided;
 }
 
 /* Go down the edge that the graft will cover, and bring each pop there to its end. */
@@ -188,7 +240,7 @@ static int settle_pops_once(struct walk *walk, const struct op *graft)
 		if (state_of(update) == DFLAG && op_load(walk, update, &pop) && is_pop(pop.kind)) {
 			if (walk_check(walk))
 				return RESTART;
-			swing(walk, &pop, mark(walk, &pop));
+			swing(walk, &pop, decide(walk, &pop));
 			/* That may have raised the bound, which a walk does not survive. */
 			if (ENV_MORTAL)
 				return RESTART;
@@ -200,7 +252,7 @@ static int settle_pops_once(struct walk *walk, const struct op *graft)
 
 static void settle_pops(struct walk *walk, const struct op *graft)
 {
-	/* The mark, whoever made it, before the reads; pairs with the pop's flagging. */
+	/* The mark, whoever made it, before the reads; pairs with pop_is_at_edge(). */
 	smp_mb();
 	if (!READ_ONCE(*pops_seen(walk, graft)))
 		return;
@@ -211,11 +263,11 @@ static void settle_pops(struct walk *walk, const struct op *graft)
 
 bool op_complete(struct walk *walk, const struct op *op)
 {
-	bool marked = op->old & LEAF || mark(walk, op);
+	bool decided = decide(walk, op);
 
-	if (marked && op->kind >= OP_GRAFT_BELOW)
+	if (decided && op->kind >= OP_GRAFT_BELOW)
 		settle_pops(walk, op);
-	return swing(walk, op, marked);
+	return swing(walk, op, decided);
 }
 
 int op_help(struct walk *walk, u64 update)
@@ -234,8 +286,7 @@ int op_help(struct walk *walk, u64 update)
 	return 0;
 }
 
-void op_end(struct heap_ctx *ctx, const struct structure *tree, const struct op *op, u32 leaf,
-	    bool done)
+void op_end(struct heap_ctx *ctx, const struct structure *tree, const struct op *op, bool done)
 {
 	enum counter counter = op->kind == OP_UPDATE ? COUNT_TREE_UPDATES : COUNT_ADDED;
 
@@ -243,15 +294,22 @@ void op_end(struct heap_ctx *ctx, const struct structure *tree, const struct op 
 	WRITE_ONCE(ctx->slot->op.stage, STAGE_IDLE);
 	if (!done)
 		return;
-	structure_count(tree, ctx, is_delete(op->kind) ? COUNT_TREE_DELETES : counter, 1);
+	structure_count(tree, ctx, is_delete(op->kind) ? COUNT_TREE_DELETES : counter,
+			1 + op->more_keys);
+	if (op->strike)
+		return;
+	if (op->growth > 0)
+		structure_charge(tree, op->growth);
+	else if (op->growth < 0)
+		structure_credit(tree, -(u32)op->growth);
 	/* If helpers won every CAS, none of ours was the barrier that epoch_retire() needs. */
 	smp_mb__after_atomic();
 	epoch_retire(ctx, op->old & ~LEAF);
-	if (leaf)
-		epoch_retire(ctx, leaf & ~LEAF);
+	if (op->leaf)
+		epoch_retire(ctx, op->leaf & ~LEAF);
 }
 
-/* Did the flag land? A change to a leaf that others have completed leaves no trace. */
+/* Did the flag land? A change to a leaf that others have completed may leave no trace. */
 static bool was_flagged(const struct walk *walk, const struct op *op)
 {
 	u64 update = update_word(node_at(walk, op->parent));
@@ -263,20 +321,22 @@ static bool was_flagged(const struct walk *walk, const struct op *op)
 
 void tree_recover(struct heap_ctx *heir, struct karena_slot *slot)
 {
-	struct karena_structure_info info = { .index = READ_ONCE(slot->op.structure) };
-	u32 stage = xchg(&slot->op.stage, STAGE_IDLE), leaf = READ_ONCE(slot->op.leaf);
+	/* Charge the tree as if it had a limit; if it has none, nobody reads the charges. */
+	struct karena_structure_info info = { .index = READ_ONCE(slot->op.structure),
+					      .max_bytes = 1 };
+	struct op op = { .leaf = READ_ONCE(slot->op.leaf), .growth = READ_ONCE(slot->op.growth) };
 	struct walk walk = { .map = heir->map, .ctx = heir };
+	u32 stage = xchg(&slot->op.stage, STAGE_IDLE);
 	struct structure tree;
-	struct op op;
 
 	if (stage == STAGE_IDLE || info.index >= heir->heap->geometry.max_structures ||
-	    (leaf && !heap_holds(&walk.map, leaf)))
+	    (op.leaf && !heap_holds(&walk.map, op.leaf)))
 		return;
 	structure_attach(&tree, heir->heap, &info);
 
 	walk.bound = epoch_op_enter(heir);
 	if (op_load(&walk, READ_ONCE(slot->op.id), &op) &&
 	    (stage == STAGE_FLAGGED || was_flagged(&walk, &op)))
-		op_end(heir, &tree, &op, leaf, op_complete(&walk, &op));
-	walk_end(&walk);
+		op_end(heir, &tree, &op, op_complete(&walk, &op));
+	walk_end(&walk, 0);
 }

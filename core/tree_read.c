@@ -1,277 +1,232 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /*
- * Queries of the tree. None writes to it, helps, or waits.
+ * Queries for one key. None writes to the tree, helps, or waits.
  *
- * A lookup takes effect at a moment when the last link that it read, or the one
- * by which it left its key's prefix, was in the tree. A nearest key depends on
- * many links, so these are read twice, and it takes effect between the readings.
- * A range is not one moment: it has, in rising order, every key that was there
- * throughout, and only pairs that were there at some time.
+ * A leaf that a walk meets was in the tree during that walk, and its live word is final
+ * once it is unlinked. So what we read of it was all that the tree held in its part of
+ * the keys, when we read it or else when it was unlinked. A lookup takes effect then; or,
+ * if it left its key's prefix on the way, when the link by which it did was in the tree.
  *
- * Progress: in the kernel, lookups and ranges are wait-free. All else is lock-free.
+ * The same goes for a nearest key, if that and the given key both belong in one leaf.
+ * Otherwise the answer depends on many words. These are then read twice, and as none
+ * recurs, it takes effect between the readings.
+ *
+ * Progress: in the kernel, lookups are wait-free. All else is lock-free.
  */
 #include "tree_node.h"
 
-/* The leaf where @key would be; NULL if the tree is empty. */
-static __always_inline int find_leaf(struct walk *walk, u64 key, struct karena_tree_node **leaf)
+/* Go to the leaf where @key would be, and get its parent's pivot. -ENOENT if there is none. */
+static __always_inline int find_leaf(enum karena_tree_form form, struct walk *walk, u128 key,
+				     struct leaf *leaf, u128 *pivot)
 {
-	u32 link, left = MAX_BRANCHES - 1;
+	u32 link, left = max_branches(form) - SENTINELS;
 	int err = walk_child(walk, node_at(walk, walk->root), 0, &link);
 
-	*leaf = NULL;
-	if (err || link & LEAF)
+	if (err)
 		return err;
-	do {
+	if (link & LEAF)
+		return -ENOENT;
+	*pivot = key_max(form);
+	err = walk_child(walk, heap_at(&walk->map, link), 0, &link);
+	if (err)
+		return err;
+
+	while (!(link & LEAF)) {
 		struct karena_tree_node *node = heap_at(&walk->map, link);
 
 		if (unlikely(!left--))
 			return -EUCLEAN;
-		err = walk_child(walk, node, key > READ_ONCE(node->key), &link);
+		*pivot = pivot_of(form, node);
+		err = walk_either(walk, node, key_less(form, *pivot, key), &link);
 		if (unlikely(err))
 			return err;
-	} while (!(link & LEAF));
-	*leaf = node_at(walk, link);
+	}
+	*leaf = leaf_read(form, node_at(walk, link));
 	return 0;
 }
 
-int tree_lookup(const struct structure *tree, struct heap_ctx *ctx, u64 key, u64 *value)
+static __always_inline int try_lookup(enum karena_tree_form form, struct walk *walk, u128 key,
+				      u64 *value)
 {
-	struct karena_tree_node *leaf = NULL;
-	struct walk walk;
-	int err = walk_begin(&walk, tree, ctx) ?: RESTART;
+	struct leaf leaf;
+	u128 pivot;
+	u32 match;
+	int err = find_leaf(form, walk, key, &leaf, &pivot);
 
-	for (u32 tries = 0; err == RESTART && tries < ENV_RETRIES; tries++)
-		err = find_leaf(&walk, key, &leaf);
-	if (!err && (!leaf || READ_ONCE(leaf->key) != key))
-		err = -ENOENT;
-	if (!err && value)
-		*value = READ_ONCE(leaf->value);
-	walk_end(&walk);
-	return err == RESTART ? -EAGAIN : err;
+	if (err)
+		return err;
+	match = leaf_place(form, &leaf, key).match;
+	if (!match)
+		return -ENOENT;
+	if (value)
+		*value = leaf_value(form, &leaf, __ffs(match));
+	return 0;
 }
 
-/* The links that a walk has read, to be compared when it is made again. */
+static __always_inline int lookup(enum karena_tree_form form, const struct structure *tree,
+				  struct heap_ctx *ctx, u128 key, u64 *value)
+{
+	struct walk walk;
+	int err = walk_begin(&walk, tree, ctx);
+
+	for (u32 tries = 0; err == RESTART && tries < ENV_RETRIES; tries++)
+		err = try_lookup(form, &walk, key, value);
+	return walk_end(&walk, err);
+}
+
+int tree_lookup(const struct structure *tree, struct heap_ctx *ctx, u128 key, u64 *value)
+{
+	return FOR_FORM(tree->form, lookup, tree, ctx, key, value);
+}
+
+/* The bit of the leaf's nearest pair on the wanted side of the key, or 0. */
+static __always_inline u32 nearest_in(struct place place, bool up)
+{
+	if (place.match)
+		return place.match;
+	if (up)
+		return place.above & -place.above;
+	return place.below ? 1U << ilog2(place.below) : 0;
+}
+
+/* The links and live words that a walk has read, to be compared when it is made again. */
 struct trace {
-	u32 links[2 * MAX_BRANCHES];
+	u32 words[2 * MAX_BRANCHES + 2];
 	u32 count;
 	u32 known; /* from the first reading, during the second; else 0 */
+	struct leaf leaf;
+	u32 found; /* the bit of a pair in @leaf */
 };
+
+static __always_inline int trace_word(struct trace *trace, u32 word)
+{
+	if (trace->count == ARRAY_SIZE(trace->words))
+		return -EUCLEAN;
+	if (trace->known && (trace->count == trace->known || trace->words[trace->count] != word))
+		return RESTART;
+	trace->words[trace->count++] = word;
+	return 0;
+}
 
 static __always_inline int follow(struct walk *walk, struct trace *trace,
 				  struct karena_tree_node *node, bool side, u32 *link)
 {
-	int err = walk_child(walk, node, side, link);
+	int err = walk_either(walk, node, side, link);
 
-	if (err)
-		return err;
-	if (trace->count == ARRAY_SIZE(trace->links))
-		return -EUCLEAN;
-	if (trace->known && (trace->count == trace->known || trace->links[trace->count] != *link))
-		return RESTART;
-	trace->links[trace->count++] = *link;
-	return 0;
+	return err ? err : trace_word(trace, *link);
 }
 
-static int trace_nearest(struct walk *walk, struct trace *trace, u64 key, bool up,
-			 struct karena_pair *pair)
+static __always_inline int trace_nearest(enum karena_tree_form form, struct walk *walk,
+					 struct trace *trace, u128 key, bool up)
 {
-	struct karena_tree_node *node, *turn = NULL;
+	struct karena_tree_node *turn = NULL; /* the last branch with keys on the wanted side */
 	u32 link;
 	int err;
 
 	trace->count = 0;
 	err = follow(walk, trace, node_at(walk, walk->root), 0, &link);
-	if (err || link & LEAF)
-		return err ?: -ENOENT;
+	if (err)
+		return err;
+	if (link & LEAF)
+		return -ENOENT;
+	err = follow(walk, trace, node_at(walk, link), 0, &link);
 
 	/* Ends when the trace is full, if not before. */
 	while (!err) {
-		u64 found;
+		struct karena_tree_node *node = node_at(walk, link);
 
-		node = node_at(walk, link);
-		found = READ_ONCE(node->key);
 		if (!(link & LEAF)) {
-			/* The last place with keys on the wanted side; a sentinel has none. */
-			if ((key > found) != up && found != U64_MAX)
+			bool side = key_less(form, pivot_of(form, node), key);
+
+			if (side != up)
 				turn = node;
-			err = follow(walk, trace, node, key > found, &link);
-		} else if (up ? found >= key : found <= key) {
-			*pair = (struct karena_pair){ found, READ_ONCE(node->value) };
-			break;
-		} else if (turn) {
-			/* All its keys lie beyond @key, which thus leads to the nearest. */
-			err = follow(walk, trace, turn, up, &link);
-			turn = NULL;
-		} else {
-			err = -ENOENT;
+			err = follow(walk, trace, node, side, &link);
+			continue;
 		}
+		trace->leaf = leaf_read(form, node);
+		trace->found = nearest_in(leaf_place(form, &trace->leaf, key), up);
+		err = trace_word(trace, trace->leaf.live);
+		if (err || trace->found)
+			break;
+		if (!turn)
+			return -ENOENT;
+		/* All its keys lie beyond @key, which thus leads to the nearest. */
+		err = follow(walk, trace, turn, up, &link);
+		turn = NULL;
 	}
 	return err;
 }
 
-int tree_nearest(const struct structure *tree, struct heap_ctx *ctx, u64 key, bool up,
-		 struct karena_pair *pair)
+static int read_once_more(enum karena_tree_form form, struct walk *walk, struct trace *trace,
+			  u128 key, bool up)
 {
-	struct karena_pair found = {};
+	return FOR_FORM(form, trace_nearest, walk, trace, key, up);
+}
+
+static noinline int nearest_by_two_readings(const struct structure *tree, struct heap_ctx *ctx,
+					    u128 key, bool up, void *pair)
+{
 	struct trace trace __uninitialized;
 	struct walk walk;
-	int err = walk_begin(&walk, tree, ctx) ?: RESTART;
+	int err = walk_begin(&walk, tree, ctx);
 
 	for (u32 tries = 0; err == RESTART && tries < ENV_RETRIES; tries++) {
 		trace.known = 0;
-		err = trace_nearest(&walk, &trace, key, up, &found);
-		/* An exact match is a lookup. */
-		if (err ? err != -ENOENT : found.key == key)
+		err = read_once_more(tree->form, &walk, &trace, key, up);
+		if (err && err != -ENOENT)
 			continue;
 		trace.known = trace.count;
-		err = trace_nearest(&walk, &trace, key, up, &found);
+		err = read_once_more(tree->form, &walk, &trace, key, up);
 	}
-	walk_end(&walk);
 	if (!err && pair)
-		*pair = found;
-	return err == RESTART ? -EAGAIN : err;
+		leaf_export(tree->form, &trace.leaf, trace.found, pair);
+	return walk_end(&walk, err);
 }
 
-/* A walk over keys in order, which checks the shape as it goes. */
-struct sweep {
-	struct walk walk;
-	u64 next; /* no key below this is wanted any more */
-	u64 last;
-	struct karena_pair *pairs; /* may be NULL */
-	u32 count;
-	u32 most;
-	u32 depth;
-	bool done;
-};
-
-/* A subtree to visit: the keys from @low to @high, behind one of @parent's links. */
-struct subtree {
-	struct karena_tree_node *parent;
-	bool side;
-	u32 depth;
-	u64 low;
-	u64 high;
-};
-
-static struct subtree subtree_of(struct karena_tree_node *branch, u64 pivot, bool side, u32 depth)
+/* RESTART if one leaf does not settle it. */
+static __always_inline int try_nearest(enum karena_tree_form form, struct walk *walk, u128 key,
+				       bool up, void *pair)
 {
-	u64 bits = branch_bits(pivot);
+	struct place place;
+	struct leaf leaf;
+	u128 pivot;
+	u32 found;
+	int err = find_leaf(form, walk, key, &leaf, &pivot);
 
-	return (struct subtree){ branch, side, depth, side ? pivot + 1 : pivot & ~bits,
-				 side ? pivot | bits : pivot };
-}
-
-/* Is the branch at @link held up by an operation that nobody can complete? */
-static bool is_stuck(struct walk *walk, const struct subtree *at, u32 link)
-{
-	struct karena_tree_node *node = node_at(walk, link);
-	u64 update = update_word(node);
-
-	if (likely(state_of(update) == CLEAN) || op_is_current(walk, update))
-		return false;
-	if (state_of(update) < MARK)
-		return update_word(node) == update;
-	/* Its operation is over, so it must be unlinked. */
-	return state_of(update_word(at->parent)) == CLEAN &&
-	       READ_ONCE(at->parent->child[at->side]) == link;
-}
-
-static void visit_leaf(struct sweep *sweep, struct karena_tree_node *leaf, u64 key, u32 depth)
-{
-	if (key < sweep->next)
-		return;
-	sweep->done = key >= sweep->last;
-	if (key > sweep->last)
-		return;
-	if (sweep->pairs)
-		sweep->pairs[sweep->count] = (struct karena_pair){ key, READ_ONCE(leaf->value) };
-	sweep->count++;
-	sweep->next = key + 1;
-	sweep->depth = max_t(u32, sweep->depth, depth);
-}
-
-/* Each branch must lie within its parent's side, so even junk is met only once. */
-static int sweep_from_root(struct sweep *sweep)
-{
-	struct walk *walk = &sweep->walk;
-	struct subtree at = { node_at(walk, walk->root), 0, 0, 0, U64_MAX };
-	u32 turns[MAX_BRANCHES] __uninitialized; /* by depth: branches whose right is to come */
-	u64 pending = 0;
-	u32 link;
-	int err = walk_child(walk, at.parent, 0, &link);
-
-	sweep->done = !err && link & LEAF;
-	if (err || sweep->done)
+	if (err)
 		return err;
-	if (READ_ONCE(node_at(walk, link)->key) != U64_MAX || is_stuck(walk, &at, link))
-		return -EUCLEAN;
-	at.parent = node_at(walk, link);
-
-	for (u32 steps = 0; !sweep->done && sweep->count < sweep->most; steps++) {
-		struct karena_tree_node *node;
-		u64 key;
-
-		err = walk_child(walk, at.parent, at.side, &link);
-		if (err)
-			return err;
-		node = node_at(walk, link);
-		key = READ_ONCE(node->key);
-		/* Junk that changes under us could get past the other checks for ever. */
-		if (key < at.low || key > at.high || steps > 2 * (sweep->count + MAX_BRANCHES))
-			return -EUCLEAN;
-
-		if (!(link & LEAF)) {
-			if (at.depth >= 64 || key == at.high ||
-			    branch_bits(key) > at.high - at.low || is_stuck(walk, &at, link))
-				return -EUCLEAN;
-			if (sweep->next <= key) {
-				turns[at.depth] = link;
-				pending |= 1ULL << at.depth;
-			}
-			at = subtree_of(node, key, sweep->next > key, at.depth + 1);
-			continue;
-		}
-
-		visit_leaf(sweep, node, key, at.depth);
-		if (!pending) {
-			sweep->done = true;
-			break;
-		}
-		at.depth = ilog2(pending);
-		pending &= ~(1ULL << at.depth);
-		node = node_at(walk, turns[at.depth]);
-		at = subtree_of(node, READ_ONCE(node->key), 1, at.depth + 1);
-	}
+	place = leaf_place(form, &leaf, key);
+	found = nearest_in(place, up);
+	if (!found || !branch_covers(form, pivot, key))
+		return RESTART;
+	if (pair)
+		leaf_export(form, &leaf, found, pair);
 	return 0;
 }
 
-static int sweep_tree(const struct structure *tree, struct heap_ctx *ctx, struct sweep *sweep)
+static __always_inline int nearest_in_one_leaf(enum karena_tree_form form,
+					       const struct structure *tree, struct heap_ctx *ctx,
+					       u128 key, bool up, void *pair)
 {
-	int err = walk_begin(&sweep->walk, tree, ctx) ?: RESTART;
+	struct walk walk;
+	int err = walk_begin(&walk, tree, ctx);
 
-	for (u32 tries = 0; err == RESTART && tries < ENV_RETRIES; tries++)
-		err = sweep_from_root(sweep);
-	walk_end(&sweep->walk);
-	return err == RESTART ? -EAGAIN : err;
+	if (err == RESTART)
+		err = try_nearest(form, &walk, key, up, pair);
+	return walk_end(&walk, err);
 }
 
-int tree_range(const struct structure *tree, struct heap_ctx *ctx, u64 first, u64 last,
-	       struct karena_pair *pairs, u32 most)
+int tree_nearest(const struct structure *tree, struct heap_ctx *ctx, u128 key, bool up, void *pair)
 {
-	struct sweep sweep = { .next = first, .last = last, .pairs = pairs, .most = most };
+	int err = FOR_FORM(tree->form, nearest_in_one_leaf, tree, ctx, key, up, pair);
 
-	return sweep_tree(tree, ctx, &sweep) ?: (int)sweep.count;
+	if (likely(err != -EAGAIN))
+		return err;
+	return nearest_by_two_readings(tree, ctx, key, up, pair);
 }
 
-int tree_verify_step(const struct structure *tree, struct heap_ctx *ctx, struct cursor *cursor)
+int tree_end(const struct structure *tree, struct heap_ctx *ctx, bool greatest, void *pair)
 {
-	struct sweep sweep = { .next = cursor->at, .last = U64_MAX, .most = 256 };
-	int err = sweep_tree(tree, ctx, &sweep);
-
-	if (sweep.depth > READ_ONCE(tree->root->tree.depth))
-		WRITE_ONCE(tree->root->tree.depth, sweep.depth);
-	cursor->at = sweep.next;
-	cursor->steps += sweep.count;
-	/* Keys can come as fast as we go; one heap's worth of them is the whole tree. */
-	return err ?: !sweep.done && cursor->steps < ctx->map.span / 4;
+	return nearest_by_two_readings(tree, ctx, greatest ? key_max(tree->form) : 0, !greatest,
+				       pair);
 }

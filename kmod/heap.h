@@ -92,6 +92,8 @@ struct karena_heap *karena_heap_get(const char *name);
 
 /* structure.c */
 int karena_structure_open(struct karena_heap *heap, struct karena_structure_info *info);
+/* 0 if a caller with these KARENA_CAN_* @abilities can use it, else -EPROTO. */
+int karena_structure_usable(const struct karena_structure_info *info, u32 abilities);
 /* In any context. NULL if there is none. */
 struct karena_structure *karena_structure_at(const struct karena_heap *heap, u32 index);
 struct karena_structure *karena_structure_named(const struct karena_heap *heap, const char *name);

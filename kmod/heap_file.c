@@ -157,6 +157,9 @@ static int ioctl_structure_info(struct karena_heap *heap, void __user *arg)
 	structure = karena_structure_at(heap, info.index);
 	if (!structure)
 		return -ENOENT;
+	err = karena_structure_usable(&structure->info, info.abilities);
+	if (err)
+		return err;
 	size = info.size;
 	info = structure->info;
 	info.size = size;

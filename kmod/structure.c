@@ -59,6 +59,7 @@ static struct karena_structure *create(struct karena_heap *heap,
 	info = &structure->info;
 	info->kind = wanted->kind;
 	info->index = heap->nr_structures;
+	info->form = wanted->form;
 	info->max_bytes = wanted->max_bytes;
 	info->seed = get_random_u64();
 	strscpy(info->name, wanted->name, sizeof(info->name));
@@ -79,6 +80,17 @@ static struct karena_structure *create(struct karena_heap *heap,
 	return structure;
 }
 
+int karena_structure_usable(const struct karena_structure_info *info, u32 abilities)
+{
+	if (info->form == KARENA_TREE_CLASSIC || abilities & KARENA_CAN_FAST_TREE)
+		return 0;
+	/* Such a program can only say "Protocol error". */
+	pr_info_ratelimited(
+		"karena: pid %d is too old for a tree's form: rebuild it, or create the tree with KARENA_F_CLASSIC\n",
+		task_tgid_nr(current));
+	return -EPROTO;
+}
+
 static int check_request(const struct karena_structure_info *info)
 {
 	bool creating = info->flags & KARENA_F_CREATE;
@@ -90,6 +102,9 @@ static int check_request(const struct karena_structure_info *info)
 		return -EINVAL;
 	if (info->max_bytes &&
 	    (info->kind != KARENA_KIND_INTERN || info->max_bytes < INTERN_MIN_BYTES))
+		return -EINVAL;
+	if (info->form && (info->kind != KARENA_KIND_TREE || info->form > KARENA_TREE_WIDE ||
+			   !(info->abilities & KARENA_CAN_FAST_TREE)))
 		return -EINVAL;
 	return karena_name_check(info->name);
 }
@@ -113,6 +128,9 @@ int karena_structure_open(struct karena_heap *heap, struct karena_structure_info
 	if ((info->kind && info->kind != structure->info.kind) ||
 	    (info->max_bytes && info->max_bytes != structure->info.max_bytes))
 		return -EINVAL;
+	err = karena_structure_usable(&structure->info, info->abilities);
+	if (err)
+		return err;
 	*info = structure->info;
 	info->size = size;
 	return 0;

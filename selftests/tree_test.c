@@ -25,7 +25,7 @@ static void fill_and_empty(struct __test_metadata *_metadata, struct heap_rig *r
 		ASSERT_EQ(0, CALL(rig, BY_BPF, DRV_VERIFY, .handle = rig->bpf->bss->tree).ret);
 		ASSERT_EQ(count, stats_of(tree).items);
 		ASSERT_EQ(depth, stats_of(tree).tree.depth);
-		ASSERT_EQ(baseline + 64 * count, heap_in_use(rig->heap));
+		ASSERT_LE(heap_in_use(rig->heap), baseline + 32 * count + 128);
 	}
 	ASSERT_EQ(-ENOENT, karena_tree__min(rig->tree, NULL));
 	ASSERT_EQ(0, karena_tree__count(rig->tree));
@@ -37,10 +37,10 @@ TEST(keys_in_any_order_keep_it_shallow_and_leave_no_memory)
 	struct heap_rig rig;
 
 	heap_rig_open(&rig, 64 << 20, false, NULL);
-	fill_and_empty(_metadata, &rig, 0, 1, 1000, 10);
-	fill_and_empty(_metadata, &rig, -1ULL, -1ULL, 100000, 17);
-	fill_and_empty(_metadata, &rig, 0, -1ULL, 2, 1);
-	fill_and_empty(_metadata, &rig, 0, 1, 1000000, 20);
+	fill_and_empty(_metadata, &rig, 0, 1, 1000, 6);
+	fill_and_empty(_metadata, &rig, -1ULL, -1ULL, 100000, 13);
+	fill_and_empty(_metadata, &rig, 0, -1ULL, 2, 0);
+	fill_and_empty(_metadata, &rig, 0, 1, 1000000, 16);
 }
 
 #define KEYS 64
@@ -103,20 +103,21 @@ TEST_F(by, random_operations_agree_with_a_model)
 TEST_F(by, a_full_heap_changes_nothing_and_can_be_emptied)
 {
 	struct karena_stats *stats = heap_rig_buffer(&self->rig, 0);
-	struct call filled = DO(DRV_INSERT, .count = 17000, .step = 2);
-	__u64 handle = karena_tree__handle(self->rig.tree), count;
+	struct call filled = DO(DRV_INSERT, .count = 70000, .step = 2);
+	__u64 handle = karena_tree__handle(self->rig.tree), count, key;
 
 	ASSERT_EQ(-ENOMEM, filled.ret);
-	/* Take the last scraps too, which the module may have gathered since. */
-	heap_in_use(self->rig.heap);
-	DO(DRV_INSERT, .key = 1 << 20, .count = 100, .step = 1);
 	count = DO(DRV_COUNT).ret;
+	/* Take what is left of every size, which the module may also have gathered since. */
+	heap_in_use(self->rig.heap);
+	for (key = 1ULL << 20; !DO(DRV_INSERT, .key = key).ret; key++)
+		count++;
 	ASSERT_EQ(0, DO(DRV_RESET_STATS, .handle = handle).ret);
-	ASSERT_EQ(-ENOMEM, DO(DRV_INSERT, .key = 1).ret);
-	ASSERT_EQ(-ENOENT, DO(DRV_LOOKUP, .key = 1).ret);
+	ASSERT_EQ(-ENOMEM, DO(DRV_INSERT, .key = key).ret);
+	ASSERT_EQ(-ENOENT, DO(DRV_LOOKUP, .key = key).ret);
 	ASSERT_EQ(0, DO(DRV_VERIFY, .handle = handle).ret);
 
-	ASSERT_EQ(count, DO(DRV_POP_MAX, .count = 18000).sum);
+	ASSERT_EQ(count, DO(DRV_POP_MAX, .count = 70000).sum);
 	ASSERT_EQ(0, DO(DRV_STATS, .handle = handle, .len = sizeof(*stats)).ret);
 	ASSERT_EQ(KARENA_KIND_TREE, stats->kind);
 	ASSERT_EQ(0, stats->items);
@@ -156,7 +157,8 @@ TEST(ten_bpf_tasks_and_ten_threads_keep_the_count)
 	ASSERT_GT(stats.tree.deletes, 40000);
 	ASSERT_EQ(0, stats.dropped.corrupt + stats.dropped.contended + stats.dropped.no_memory);
 	ASSERT_EQ(0, karena_structure__verify(karena_tree__structure(crowd.rig.tree)));
-	ASSERT_EQ(baseline + 64 * crowd.added, heap_in_use(crowd.rig.heap));
+	ASSERT_EQ(crowd.added, CALL(&crowd.rig, BY_BPF, DRV_POP_MIN, .count = 101).sum);
+	ASSERT_EQ(baseline, heap_in_use(crowd.rig.heap));
 }
 
 TEST(updaters_killed_at_random_moments_block_nobody)

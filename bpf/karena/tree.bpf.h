@@ -27,6 +27,29 @@ extern int bpf_karena_tree_insert(__u64 tree, __u64 key, __u64 value) __ksym;
 extern int bpf_karena_tree_update(__u64 tree, __u64 key, __u64 value, __u32 flags) __ksym;
 
 /**
+ * bpf_karena_tree_add() - add to a key's value atomically, adding the key if need be
+ * @tree: handle
+ * @key: any value
+ * @delta: the sum wraps round, so this may be a negative number
+ * @old: out: the value before, or 0 for a new key; may be NULL
+ *
+ * Return: 1 if the key is new, 0 if not, or -ENOMEM.
+ */
+extern int bpf_karena_tree_add(__u64 tree, __u64 key, __u64 delta, __u64 *old) __ksym;
+
+/**
+ * bpf_karena_tree_compare_exchange() - replace a value if it is the expected one
+ * @tree: handle
+ * @key: any value
+ * @expected: in: the value that it must have; out, after -ESTALE: the one that it has
+ * @desired: its new value
+ *
+ * Return: 0, -ENOENT, -ESTALE if it has another value, or -ENOMEM.
+ */
+extern int bpf_karena_tree_compare_exchange(__u64 tree, __u64 key, __u64 *expected,
+					    __u64 desired) __ksym;
+
+/**
  * bpf_karena_tree_delete() - remove a key; this needs no memory
  * @tree: handle
  * @key: any value
@@ -35,6 +58,18 @@ extern int bpf_karena_tree_update(__u64 tree, __u64 key, __u64 value, __u32 flag
  * Return: 0 or -ENOENT.
  */
 extern int bpf_karena_tree_delete(__u64 tree, __u64 key, __u64 *value) __ksym;
+
+/**
+ * bpf_karena_tree_delete_if() - remove a key if it has the expected value
+ * @tree: handle
+ * @key: any value
+ * @expected: the value that it must have
+ *
+ * This needs no memory.
+ *
+ * Return: 0, -ENOENT, or -ESTALE if it has another value.
+ */
+extern int bpf_karena_tree_delete_if(__u64 tree, __u64 key, __u64 expected) __ksym;
 
 /**
  * bpf_karena_tree_lookup() - find a key's value
@@ -101,6 +136,20 @@ extern int bpf_karena_tree_pop_min(__u64 tree, struct karena_pair *pair) __ksym;
  * Return: 0, or -ENOENT if the tree is empty.
  */
 extern int bpf_karena_tree_pop_max(__u64 tree, struct karena_pair *pair) __ksym;
+
+/**
+ * bpf_karena_tree_pop_below() - remove the least keys that are below a bound
+ * @tree: handle
+ * @bound: no key that is this or greater is removed
+ * @pairs: out: an array of struct karena_pair
+ * @size: of that, in bytes
+ *
+ * Each key is the least in the tree when it is removed, and goes to one caller
+ * only. This needs no memory. To remove them all, call until it returns 0.
+ *
+ * Return: how many, at most KARENA_TREE_MAX_RANGE; 0 if no key is below @bound.
+ */
+extern int bpf_karena_tree_pop_below(__u64 tree, __u64 bound, void *pairs, __u32 size) __ksym;
 
 /**
  * bpf_karena_tree_range() - copy the pairs with keys from @first to @last

@@ -3,7 +3,6 @@
 #include <kselftest_harness.h>
 
 #include "core/tree_node.h"
-#include "lib/test_heap.h"
 #include "lib/tree_model.h"
 
 /* Clusters, so that a key at either end is often grafted on far above the bottom. */
@@ -12,6 +11,39 @@ static const u64 keys[] = { 0, 16, 17, 18, 20, 27, 29, 30, 31, U64_MAX };
 #define KEYS ARRAY_SIZE(keys)
 #define USERS 4
 #define INNER_KEYS 0x1fe
+/* What conditional calls expect. */
+#define FIRST_VALUE 1000
+
+/* Each test runs in a process of its own, for one shape. */
+static struct tree_shape shape;
+
+FIXTURE(race){};
+
+FIXTURE_VARIANT(race)
+{
+	struct tree_shape shape;
+};
+
+FIXTURE_VARIANT_ADD(race, classic){ { KARENA_TREE_CLASSIC } };
+FIXTURE_VARIANT_ADD(race, fast){ { KARENA_TREE_FAST, 2 } };
+/* Enough for a leaf that outgrows the least block, and is copied when it thins out. */
+FIXTURE_VARIANT_ADD(race, wide){ { KARENA_TREE_WIDE, 5 } };
+
+FIXTURE_SETUP(race)
+{
+	shape = variant->shape;
+}
+
+FIXTURE_TEARDOWN(race)
+{
+}
+
+/* So eager to reclaim that a block is reused as soon as may be. */
+static struct test_heap *eager_heap(void)
+{
+	return test_heap_new((struct karena_heap_geometry){
+		.bytes = 24 * KARENA_CHUNK_SIZE, .retire_threshold = 1, .poll_budget = 2 });
+}
 
 struct user {
 	struct race *race;
@@ -29,18 +61,29 @@ struct race {
 	struct user users[USERS];
 };
 
+/* Fill the context's caches, so that a schedule's steps go to the algorithm. */
+static void warm(const struct structure *tree, struct heap_ctx *ctx)
+{
+	u32 sizes[] = { branch_bytes(tree->form), leaf_bytes(tree->form, 1) };
+
+	for (u32 i = 0; i < ARRAY_SIZE(sizes); i++)
+		free_block(ctx, alloc_block(ctx, lasting_class(sizes[i])), lasting_class(sizes[i]));
+}
+
 /* A tree that has the keys whose bits are set in @present. */
 static void race_begin(struct race *race, u32 present)
 {
-	*race = (struct race){ .h = test_heap_eager() };
-	race->tree = test_structure(race->h, KARENA_KIND_TREE);
+	*race = (struct race){ .h = eager_heap() };
+	race->tree = test_tree(race->h, shape);
 	for (u32 i = 0; i < USERS; i++) {
 		race->users[i] = (struct user){ race, &race->h->ctx[i] };
-		test_heap_warm(race->users[i].ctx, sizeof(struct karena_tree_node));
+		warm(race->tree, race->users[i].ctx);
 	}
 	for (u32 i = 0; i < KEYS; i++)
-		if (present >> i & 1 && !tree_insert(race->tree, race->h->ctx, keys[i], 1000 + i))
-			race->values[i] = 1000 + i;
+		if (present >> i & 1 &&
+		    !tree_insert(race->tree, race->h->ctx, tree_model_key(race->tree, keys[i]),
+				 FIRST_VALUE))
+			race->values[i] = FIRST_VALUE;
 }
 
 /* All of one user's calls must be planned together. */
@@ -48,7 +91,7 @@ static void plan(struct user *user, enum tree_verb verb, u64 key)
 {
 	struct tree_call *call = &user->race->calls[user->race->count++];
 
-	*call = (struct tree_call){ verb, key, user->race->count };
+	*call = (struct tree_call){ verb, key, user->race->count, FIRST_VALUE };
 	if (!user->count++)
 		user->calls = call;
 }
@@ -83,7 +126,7 @@ static void churn(struct race *race)
 static void race_end(struct __test_metadata *_metadata, struct race *race, u64 stranded)
 {
 	struct tree_model model = { keys, race->values, KEYS };
-	u64 in_use, sentinels = race->h->nr_structures * 2 * sizeof(struct karena_tree_node);
+	u64 in_use, sentinels = race->h->nr_structures * 2 * branch_bytes(shape.form);
 
 	ASSERT_EQ(0, test_verify(race->h, race->tree));
 	for (u32 i = 0; i < KEYS; i++)
@@ -94,6 +137,7 @@ static void race_end(struct __test_metadata *_metadata, struct race *race, u64 s
 	if (!stranded) {
 		ASSERT_EQ(sentinels, in_use);
 		ASSERT_EQ(0, tree_count(race->tree));
+		ASSERT_EQ(0, test_tree_bytes(race->tree));
 	}
 	test_heap_free(race->h);
 }
@@ -113,9 +157,9 @@ static void plan_at_random(struct race *race, struct actor *actors, struct prng 
 	}
 }
 
-TEST(histories_under_seeded_schedules_are_linearizable)
+TEST_F(race, histories_under_seeded_schedules_are_linearizable)
 {
-	for_each_seed(seed, SCALED(6000)) {
+	for_each_seed(seed, SCALED(3000)) {
 		struct actor actors[USERS];
 		struct prng prng = { seed };
 		struct race race;
@@ -126,9 +170,9 @@ TEST(histories_under_seeded_schedules_are_linearizable)
 	}
 }
 
-TEST(histories_of_real_threads_are_linearizable)
+TEST_F(race, histories_of_real_threads_are_linearizable)
 {
-	for_each_seed(seed, 200) {
+	for_each_seed(seed, 100) {
 		struct actor actors[USERS];
 		struct prng prng = { seed };
 		struct race race;
@@ -139,9 +183,9 @@ TEST(histories_of_real_threads_are_linearizable)
 	}
 }
 
-TEST(deaths_under_seeded_schedules_break_nothing)
+TEST_F(race, deaths_under_seeded_schedules_break_nothing)
 {
-	for_each_seed(seed, SCALED(3000)) {
+	for_each_seed(seed, SCALED(1500)) {
 		struct actor actors[USERS];
 		struct prng prng = { seed };
 		struct race race;
@@ -165,11 +209,13 @@ static const struct change {
 	{ INSERT, 17, INNER_KEYS & ~4 }, /* beside a leaf */
 	{ INSERT, 0, INNER_KEYS }, /* grafted below */
 	{ INSERT, U64_MAX, INNER_KEYS }, /* grafted above */
-	{ REPLACE, 17, INNER_KEYS },
+	{ ADD, 17, INNER_KEYS },
+	{ DELETE, 18, 0x3e }, /* from a leaf that has others */
 	{ DELETE, 17, INNER_KEYS },
 	{ DELETE, 17, 4 }, /* the last key */
 	{ POP_MIN, 0, INNER_KEYS },
 	{ POP_MAX, 0, INNER_KEYS },
+	{ POP_BELOW, 30, INNER_KEYS },
 	{ LOOKUP, 17, INNER_KEYS },
 	{ CEIL, 21, INNER_KEYS },
 };
@@ -198,7 +244,7 @@ static void freeze_at_each_step(struct __test_metadata *_metadata, enum fate fat
 			if (fate == IS_BURIED_AT_ONCE) {
 				/* The slot's next owner overwrites the descriptor. */
 				test_heap_bury(race.h, race.users[0].ctx);
-				other = test_structure(race.h, KARENA_KIND_TREE);
+				other = test_tree(race.h, shape);
 				ASSERT_EQ(0, tree_insert(other, race.users[0].ctx, 1, 1));
 				ASSERT_EQ(0, tree_delete(other, race.users[0].ctx, 1, NULL));
 			}
@@ -210,24 +256,23 @@ static void freeze_at_each_step(struct __test_metadata *_metadata, enum fate fat
 			if (frozen && fate == IS_RESUMED)
 				frozen_resume(frozen);
 			test_heap_bury(race.h, race.users[0].ctx);
-			race_end(_metadata, &race,
-				 fate == IS_RESUMED ? 0 : 4 * sizeof(struct karena_tree_node));
+			race_end(_metadata, &race, fate == IS_RESUMED ? 0 : 2 * LEAF_MEDIUM);
 		} while (frozen);
 		ASSERT_GT(step, 10);
 	}
 }
 
-TEST(a_thread_frozen_for_good_blocks_nobody)
+TEST_F(race, a_thread_frozen_for_good_blocks_nobody)
 {
 	freeze_at_each_step(_metadata, STAYS_FROZEN);
 }
 
-TEST(a_thread_that_resumes_late_breaks_nothing)
+TEST_F(race, a_thread_that_resumes_late_breaks_nothing)
 {
 	freeze_at_each_step(_metadata, IS_RESUMED);
 }
 
-TEST(a_dead_threads_change_is_finished_or_never_happens)
+TEST_F(race, a_dead_threads_change_is_finished_or_never_happens)
 {
 	freeze_at_each_step(_metadata, IS_BURIED_AT_ONCE);
 }
@@ -243,7 +288,7 @@ static struct frozen *freeze_in_stage(struct race *race, u32 stage)
 	return frozen;
 }
 
-TEST(recovery_does_not_take_a_retired_nodes_epoch_for_the_dead_threads_flag)
+TEST_F(race, recovery_does_not_take_a_retired_nodes_epoch_for_the_dead_threads_flag)
 {
 	struct race race;
 
@@ -251,18 +296,21 @@ TEST(recovery_does_not_take_a_retired_nodes_epoch_for_the_dead_threads_flag)
 	plan(race.users, REPLACE, 17);
 	frozen_abandon(freeze_in_stage(&race, STAGE_POSTED));
 	race.h->heap.header->epoch = race.users->ctx->slot->op.id;
-	call_now(&race, DELETE, 16);
+	/* One of these unlinks the parent. */
+	for (u32 i = 0; i < KEYS; i++)
+		call_now(&race, DELETE, keys[i]);
 	test_heap_bury(race.h, race.users->ctx);
 	test_heap_settle(race.h);
-	race_end(_metadata, &race, sizeof(struct karena_tree_node));
+	race_end(_metadata, &race, LEAF_MEDIUM);
 }
 
 /* Else each could fail for the other's flag, again and again. */
-TEST(a_pop_does_not_fail_for_a_change_that_has_only_flagged)
+TEST_F(race, a_pop_does_not_fail_for_a_change_that_has_only_flagged)
 {
 	struct frozen *frozen;
 	struct race race;
 
+	shape.leaf_pairs = 1;
 	race_begin(&race, 1 | 2 | 4);
 	plan(race.users, POP_MIN, 0);
 	frozen = freeze_in_stage(&race, STAGE_FLAGGED);
@@ -311,7 +359,7 @@ static void look_at_both_ends(struct race *race)
 	call_now(race, LOOKUP, 31);
 }
 
-TEST(a_pop_never_passes_over_a_key_grafted_on_above_it)
+TEST_F(race, a_pop_never_passes_over_a_key_grafted_on_above_it)
 {
 	struct change pop_min = { POP_MIN, 0, INNER_KEYS }, below = { INSERT, 0, INNER_KEYS };
 	struct change pop_max = { POP_MAX, 0, INNER_KEYS }, above = { INSERT, U64_MAX, INNER_KEYS };
@@ -327,13 +375,27 @@ static void undo_the_insert(struct race *race)
 	churn(race);
 }
 
-TEST(a_late_helper_does_not_insert_again)
+TEST_F(race, a_late_helper_does_not_insert_again)
 {
 	cross(_metadata, (struct change){ INSERT, 17, INNER_KEYS & ~4 },
 	      (struct change){ DELETE, 18 }, undo_the_insert);
 }
 
-TEST(ceil_does_not_miss_a_key_grafted_on_behind_it)
+static void look_at_the_leaf(struct race *race)
+{
+	call_now(race, LOOKUP, 16);
+	call_now(race, LOOKUP, 17);
+}
+
+TEST_F(race, a_delete_and_a_copy_of_its_leaf_both_count)
+{
+	cross(_metadata, (struct change){ DELETE, 16, 0x3e }, (struct change){ ADD, 17 },
+	      look_at_the_leaf);
+}
+
+/* Stop @query at each step, and make the two changes there. */
+static void overtake(struct __test_metadata *_metadata, struct change query, struct change first,
+		     struct change second)
 {
 	struct frozen *frozen;
 	u64 step = 0;
@@ -341,15 +403,39 @@ TEST(ceil_does_not_miss_a_key_grafted_on_behind_it)
 	do {
 		struct race race;
 
-		race_begin(&race, INNER_KEYS & ~2);
-		plan(race.users, CEIL, 0);
+		race_begin(&race, query.present);
+		plan(race.users, query.verb, query.key);
 		frozen = freeze_at(use, race.users, ++step);
-		call_now(&race, INSERT, 0);
-		call_now(&race, INSERT, 16);
+		call_now(&race, first.verb, first.key);
+		call_now(&race, second.verb, second.key);
 		if (frozen)
 			frozen_resume(frozen);
 		race_end(_metadata, &race, 0);
 	} while (frozen);
+}
+
+TEST_F(race, ceil_does_not_miss_a_key_grafted_on_behind_it)
+{
+	overtake(_metadata, (struct change){ CEIL, 0, INNER_KEYS & ~2 },
+		 (struct change){ INSERT, 0 }, (struct change){ INSERT, 16 });
+}
+
+TEST_F(race, min_does_not_miss_a_key_that_comes_before_the_least_goes)
+{
+	overtake(_metadata, (struct change){ MIN, 0, INNER_KEYS }, (struct change){ INSERT, 0 },
+		 (struct change){ DELETE, 16 });
+}
+
+TEST_F(race, pop_below_finds_nothing_only_if_there_was_nothing)
+{
+	overtake(_metadata, (struct change){ POP_BELOW, 17, INNER_KEYS },
+		 (struct change){ INSERT, 0 }, (struct change){ DELETE, 16 });
+}
+
+TEST_F(race, a_sweeper_spares_an_entry_that_was_just_refreshed)
+{
+	overtake(_metadata, (struct change){ DELETE_IF, 17, INNER_KEYS },
+		 (struct change){ ADD, 17 }, (struct change){ LOOKUP, 17 });
 }
 
 /* Even keys stay, with their key as value; the users add and remove odd ones. */
@@ -365,7 +451,7 @@ struct crowd {
 static bool range_is_sound(struct crowd *crowd, struct heap_ctx *ctx, u64 first)
 {
 	struct karena_pair pairs[8];
-	int count = tree_range(crowd->tree, ctx, first, U64_MAX, pairs, ARRAY_SIZE(pairs));
+	int count = tree_model_range(crowd->tree, ctx, first, U64_MAX, pairs, ARRAY_SIZE(pairs));
 
 	for (int i = 0; i < count; first = pairs[i++].key + 1)
 		if (pairs[i].key < first || pairs[i].key > ALIGN(first, 2) ||
@@ -384,14 +470,15 @@ static void mingle(void *arg)
 
 	for (u32 n = 0; n < crowd->rounds; n++) {
 		u64 key = prng_below(&prng, crowd->keys), value = key;
+		u128 wide = tree_model_key(crowd->tree, key);
 		struct cursor cursor = {};
 		int ret;
 
 		if (key & 1) {
 			bool add = prng_next(&prng) & 1;
 
-			ret = add ? tree_insert(crowd->tree, ctx, key, key) :
-				    tree_delete(crowd->tree, ctx, key, &value);
+			ret = add ? tree_insert(crowd->tree, ctx, wide, key) :
+				    tree_delete(crowd->tree, ctx, wide, &value);
 			added += ret ? 0 : add ? 1 : -1;
 			wrong += ret && ret != (add ? -EEXIST : -ENOENT);
 		} else if (n % 4 == 0) {
@@ -399,8 +486,8 @@ static void mingle(void *arg)
 		} else if (n % 16 == 1) {
 			wrong += tree_verify_step(crowd->tree, ctx, &cursor) < 0;
 		} else {
-			wrong += n & 1 ? !!tree_lookup(crowd->tree, ctx, key, &value) :
-					 !!tree_update(crowd->tree, ctx, key, key,
+			wrong += n & 1 ? !!tree_lookup(crowd->tree, ctx, wide, &value) :
+					 !!tree_update(crowd->tree, ctx, wide, key,
 						       KARENA_TREE_EXIST);
 		}
 		wrong += value != key;
@@ -414,11 +501,12 @@ static void run_crowd(struct __test_metadata *_metadata, struct crowd crowd, boo
 	struct actor actors[USERS];
 	u64 count;
 
-	crowd.tree = test_structure(crowd.h, KARENA_KIND_TREE);
+	crowd.tree = test_tree(crowd.h, shape);
 	for (u64 key = 0; key < crowd.keys; key += 2)
-		ASSERT_EQ(0, tree_insert(crowd.tree, crowd.h->ctx, key, key));
+		ASSERT_EQ(0, tree_insert(crowd.tree, crowd.h->ctx, tree_model_key(crowd.tree, key),
+					 key));
 	for (u32 i = 0; i < USERS; i++) {
-		test_heap_warm(&crowd.h->ctx[i], sizeof(struct karena_tree_node));
+		warm(crowd.tree, &crowd.h->ctx[i]);
 		actors[i] = (struct actor){ mingle, &crowd };
 	}
 	if (real)
@@ -430,25 +518,26 @@ static void run_crowd(struct __test_metadata *_metadata, struct crowd crowd, boo
 	ASSERT_EQ(0, crowd.wrong);
 	ASSERT_EQ(count, tree_count(crowd.tree));
 	ASSERT_EQ(0, test_verify(crowd.h, crowd.tree));
-	ASSERT_EQ(64 * (count + 1), test_heap_settle(crowd.h));
+	ASSERT_EQ(2 * branch_bytes(shape.form) + test_tree_bytes(crowd.tree),
+		  test_heap_settle(crowd.h));
 	test_heap_free(crowd.h);
 }
 
-TEST(long_schedules_find_no_use_after_free)
+TEST_F(race, long_schedules_find_no_use_after_free)
 {
-	for_each_seed(seed, SCALED(600))
+	for_each_seed(seed, SCALED(300))
 		run_crowd(_metadata,
-			  (struct crowd){ test_heap_eager(), .rounds = 60, .keys = 12,
-					  .seed = seed },
+			  (struct crowd){ eager_heap(), .rounds = 60, .keys = 12, .seed = seed },
 			  false);
 }
 
-TEST(real_threads_keep_the_count)
+TEST_F(race, real_threads_keep_the_count)
 {
 	struct karena_heap_geometry geometry = { .bytes = 4 << 20, .retire_threshold = 8 };
 
+	shape.leaf_pairs = 0;
 	run_crowd(_metadata,
-		  (struct crowd){ test_heap_new(geometry), .rounds = SCALED(200000), .keys = 64 },
+		  (struct crowd){ test_heap_new(geometry), .rounds = SCALED(80000), .keys = 64 },
 		  true);
 }
 

@@ -9,6 +9,13 @@ static const char *kind_name(__u32 kind)
 	return kind == KARENA_KIND_TREE ? "tree" : "intern";
 }
 
+static const char *form_name(__u32 form)
+{
+	if (form == KARENA_TREE_CLASSIC)
+		return "classic";
+	return form == KARENA_TREE_FAST ? "fast" : "wide";
+}
+
 static struct json_object *add_structure(struct json_object *array,
 					 const struct karena_structure *structure)
 {
@@ -32,6 +39,7 @@ static void add_counters(struct json_object *to, const struct karena_structure *
 		json_add_field(to, &stats.queue, popped);
 		json_add_field(to, &stats.queue, repairs);
 	} else if (stats.kind == KARENA_KIND_TREE) {
+		json_add_text(to, "form", form_name(karena_structure__info(structure)->form));
 		json_add_field(to, &stats.tree, inserts);
 		json_add_field(to, &stats.tree, deletes);
 		json_add_field(to, &stats.tree, updates);
@@ -115,6 +123,15 @@ struct dump {
 	bool json;
 };
 
+static struct json_object *dump_line(const struct dump *dump)
+{
+	struct json_object *line = json_object_new_object();
+
+	json_add_text(line, "structure", dump->info->name);
+	json_add_text(line, "kind", kind_name(dump->info->kind));
+	return line;
+}
+
 /* One line, of the parts that are not NULL. */
 static int dump_item(const struct dump *dump, const __u64 *id, const struct karena_pair *pair,
 		     const void *bytes, size_t len)
@@ -135,9 +152,7 @@ static int dump_item(const struct dump *dump, const __u64 *id, const struct kare
 		putchar('\n');
 		return ferror(stdout) ? -EPIPE : 0;
 	}
-	line = json_object_new_object();
-	json_add_text(line, "structure", dump->info->name);
-	json_add_text(line, "kind", kind_name(dump->info->kind));
+	line = dump_line(dump);
 	if (id)
 		json_add_number(line, "id", *id);
 	if (pair) {
@@ -175,11 +190,46 @@ static int dump_tree(struct karena_tree *tree, const struct dump *dump)
 	return count < 0 ? count : 0;
 }
 
+/* The key is text, since few readers of JSON keep a number that long. */
+static int dump_pair128(const struct dump *dump, const struct karena_pair128 *pair)
+{
+	char key[sizeof("0x") + 32];
+
+	snprintf(key, sizeof(key), "0x%016llx%016llx", pair->key.high, pair->key.low);
+	if (dump->json) {
+		struct json_object *line = dump_line(dump);
+
+		json_add_text(line, "key", key);
+		json_add_field(line, pair, value);
+		json_write_line(stdout, line);
+	} else {
+		text_write(stdout, dump->info->name, strlen(dump->info->name), " ");
+		printf(" %s %llu\n", key, pair->value);
+	}
+	return ferror(stdout) ? -EPIPE : 0;
+}
+
+static int dump_tree128(struct karena_tree128 *tree, const struct dump *dump)
+{
+	struct karena_key128 next = {}, last = { UINT64_MAX, UINT64_MAX };
+	struct karena_pair128 pairs[256];
+	int count;
+
+	do {
+		count = karena_tree128__range(tree, &next, &last, pairs, ARRAY_SIZE(pairs));
+		for (int i = 0; i < count; next = pairs[i++].key)
+			if (dump_pair128(dump, &pairs[i]))
+				return -EPIPE;
+	} while (count == ARRAY_SIZE(pairs) && (++next.low || ++next.high));
+	return count < 0 ? count : 0;
+}
+
 static int dump_structure(struct karena_heap *heap, struct dump *dump)
 {
 	const char *name = dump->info->name;
 	struct karena_intern *store;
 	struct karena_queue *queue;
+	struct karena_tree128 *wide;
 	struct karena_tree *tree;
 
 	switch (dump->info->kind) {
@@ -187,6 +237,10 @@ static int dump_structure(struct karena_heap *heap, struct dump *dump)
 		queue = karena_queue__open(heap, name, NULL);
 		return queue ? karena_queue__each(queue, dump_queued, dump) : -errno;
 	case KARENA_KIND_TREE:
+		if (dump->info->form == KARENA_TREE_WIDE) {
+			wide = karena_tree128__open(heap, name, NULL);
+			return wide ? dump_tree128(wide, dump) : -errno;
+		}
 		tree = karena_tree__open(heap, name, NULL);
 		return tree ? dump_tree(tree, dump) : -errno;
 	default:

@@ -34,6 +34,10 @@ int heap_ioctl(int fd, unsigned long cmd, u32 index, u32 flags);
 struct karena_structure *structure_open(struct karena_heap *heap, const char *name,
 					enum karena_kind kind,
 					const struct karena_structure_opts *opts);
+/* The same for a tree. One that is new gets @form, unless the options ask for the classic. */
+struct karena_structure *structure_open_tree(struct karena_heap *heap, const char *name,
+					     enum karena_tree_form form,
+					     const struct karena_structure_opts *opts);
 
 /* thread.c */
 

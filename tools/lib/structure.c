@@ -4,6 +4,8 @@
 
 #include "heap_internal.h"
 
+#define ABILITIES KARENA_CAN_FAST_TREE
+
 static const char *kind_name(u32 kind)
 {
 	if (kind == KARENA_KIND_QUEUE)
@@ -35,7 +37,7 @@ static struct karena_structure *adopt(struct karena_heap *heap,
 static const char *cause(struct karena_heap *heap, const struct karena_structure_info *wanted,
 			 int err)
 {
-	struct karena_structure_info found = { .size = sizeof(found) };
+	struct karena_structure_info found = { .size = sizeof(found), .abilities = ABILITIES };
 
 	if (err == -ENOENT)
 		return "the heap has none of that name";
@@ -55,31 +57,72 @@ static const char *cause(struct karena_heap *heap, const struct karena_structure
 		if (wanted->max_bytes && found.max_bytes != wanted->max_bytes)
 			return "it exists with another max_bytes";
 	}
-	return "flags can be KARENA_F_CREATE and with it KARENA_F_EXCL; max_bytes is for intern stores, and at least 64 KiB";
+	return "flags can be KARENA_F_CREATE and with it KARENA_F_EXCL, and for a tree of 64-bit keys KARENA_F_CLASSIC; max_bytes is for intern stores, and at least 64 KiB";
 }
 
-struct karena_structure *structure_open(struct karena_heap *heap, const char *name,
-					enum karena_kind kind,
+/* Why a tree of the form @found will not do; NULL if it will. */
+static const char *form_conflict(u32 wanted, bool classic_only, u32 found)
+{
+	if (found == KARENA_TREE_WIDE && wanted != KARENA_TREE_WIDE)
+		return "it has 128-bit keys, and takes karena_tree128__open()";
+	if (found != KARENA_TREE_WIDE && wanted == KARENA_TREE_WIDE)
+		return "it has 64-bit keys, and takes karena_tree__open()";
+	if (found != KARENA_TREE_CLASSIC && classic_only)
+		return "it was created without KARENA_F_CLASSIC";
+	return NULL;
+}
+
+static struct karena_structure *open_as(struct karena_heap *heap, const char *name,
+					enum karena_kind kind, enum karena_tree_form form,
 					const struct karena_structure_opts *given)
 {
-	struct karena_structure_info info = { .size = sizeof(info), .kind = kind };
+	struct karena_structure_info info = { .size = sizeof(info), .abilities = ABILITIES };
 	struct karena_structure_opts opts;
+	const char *conflict;
+	bool classic_only;
 	int err;
 
 	if (options_read(&opts, sizeof(opts), given) || name_copy(info.name, name))
 		return NULL;
+	info.kind = kind;
 	info.flags = given ? opts.flags : KARENA_F_CREATE;
+	/* The module refuses the flag wherever we leave it set. */
+	classic_only = kind == KARENA_KIND_TREE && form != KARENA_TREE_WIDE &&
+		       info.flags & KARENA_F_CLASSIC;
+	if (classic_only)
+		info.flags &= ~KARENA_F_CLASSIC;
+	else
+		info.form = form;
 	info.max_bytes = opts.max_bytes;
 	err = device_ioctl(heap->fd, KARENA_IOC_STRUCTURE_OPEN, &info);
 	if (err)
 		return fail_null(err, "cannot open %s \"%s\": %s", kind_name(kind), name,
 				 cause(heap, &info, err));
+	conflict = form_conflict(form, classic_only, info.form);
+	if (conflict)
+		return fail_null(-EINVAL, "cannot open tree \"%s\": %s", name, conflict);
 	return adopt(heap, &info);
+}
+
+struct karena_structure *structure_open(struct karena_heap *heap, const char *name,
+					enum karena_kind kind,
+					const struct karena_structure_opts *opts)
+{
+	return open_as(heap, name, kind, 0, opts);
+}
+
+struct karena_structure *structure_open_tree(struct karena_heap *heap, const char *name,
+					     enum karena_tree_form form,
+					     const struct karena_structure_opts *opts)
+{
+	return open_as(heap, name, KARENA_KIND_TREE, form, opts);
 }
 
 struct karena_structure *karena_heap__structure(struct karena_heap *heap, __u32 index)
 {
-	struct karena_structure_info info = { .size = sizeof(info), .index = index };
+	struct karena_structure_info info = { .size = sizeof(info),
+					      .index = index,
+					      .abilities = ABILITIES };
 	int err = device_ioctl(heap->fd, KARENA_IOC_STRUCTURE_INFO, &info);
 
 	return err ? fail_null(err, "cannot get structure %u: %m", index) : adopt(heap, &info);

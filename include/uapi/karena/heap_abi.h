@@ -17,11 +17,21 @@
 /* The most bytes, and the most pieces, in one item of an intern store. */
 #define KARENA_INTERN_MAX 8192
 #define KARENA_INTERN_MAX_PIECES 16
-/* The most pairs that one bpf_karena_tree_range() gives. */
+/* The most pairs that one kfunc gives from a tree. */
 #define KARENA_TREE_MAX_RANGE 256
 
 /* For a tree's update: fail with -ENOENT rather than add the key. */
 #define KARENA_TREE_EXIST (1U << 0)
+
+/* To open a tree with the library: it must be of the form KARENA_TREE_CLASSIC. */
+#define KARENA_F_CLASSIC (1U << 8)
+
+/* How a tree is laid out. It keeps the form that it was created with. */
+enum karena_tree_form {
+	KARENA_TREE_CLASSIC, /* 64-bit keys, one to a leaf; all that karena 0.1 knows */
+	KARENA_TREE_FAST, /* 64-bit keys, many to a leaf */
+	KARENA_TREE_WIDE, /* 128-bit keys, many to a leaf */
+};
 
 /**
  * struct karena_pair - an entry of a tree, or a 16-byte item of a queue
@@ -30,6 +40,26 @@
  */
 struct karena_pair {
 	__u64 key;
+	__u64 value;
+};
+
+/**
+ * struct karena_key128 - a 128-bit key; keys are ordered by @high, then by @low
+ * @high: any value
+ * @low: any value
+ */
+struct karena_key128 {
+	__u64 high;
+	__u64 low;
+};
+
+/**
+ * struct karena_pair128 - an entry of a tree with 128-bit keys
+ * @key: any value
+ * @value: any value
+ */
+struct karena_pair128 {
+	struct karena_key128 key;
 	__u64 value;
 };
 
@@ -267,7 +297,7 @@ struct karena_heap_setup {
  * @seed: of an intern store's hash; the module draws it
  * @name: NUL-terminated
  * @abilities: in: the KARENA_CAN_* rules that the caller's code follows
- * @reserved: zero
+ * @form: of a tree, else zero; in: for one that is created; out: of the one that was found
  */
 struct karena_structure_info {
 	__u32 size;
@@ -279,13 +309,15 @@ struct karena_structure_info {
 	__u64 seed;
 	char name[KARENA_NAME_SIZE];
 	__u32 abilities;
-	__u32 reserved;
+	__u32 form;
 };
 
 /* It counts the bytes of a queue or tree. Without this, one that has a max_bytes is -EPROTO. */
 #define KARENA_CAN_CHARGE (1U << 0)
 /* It notices a removal. Without this, the structure cannot be removed until the file closes. */
 #define KARENA_CAN_LET_GO (1U << 1)
+/* It knows KARENA_TREE_FAST and KARENA_TREE_WIDE. Without this, such a tree is -EPROTO. */
+#define KARENA_CAN_FAST_TREE (1U << 2)
 
 /**
  * struct karena_heap_index - argument of the ioctls that name a slot or a structure

@@ -99,7 +99,7 @@ struct karena_chain {
 /* The descriptor of a slot's latest change to a tree. */
 struct karena_tree_op {
 	__u64 id __karena_line; /* the update word that it leaves behind */
-	__u64 expected; /* the update word that @old must still have, if a branch */
+	__u64 expected; /* the update word that @old must still have; or its live word */
 	__u32 kind;
 	__u32 root;
 	__u32 parent;
@@ -110,6 +110,9 @@ struct karena_tree_op {
 	__u32 leaf; /* that goes with @old */
 	__u32 structure;
 	__u32 stage;
+	/* Stale after a change by karena 0.1, which touches no tree that needs them: */
+	__s32 growth; /* in bytes, for a tree with a max_bytes */
+	__u64 verdict; /* whether a pop from a leaf of many pairs may go ahead */
 };
 
 struct karena_cache {
@@ -186,7 +189,7 @@ struct karena_queue_root {
 	__u32 deaths_settled; /* deaths when the queue was last empty */
 };
 
-/* A branch or a leaf. A link to a leaf has bit 0 set. */
+/* A branch, or a leaf of the classic form. A link to any leaf has bit 0 set. */
 struct karena_tree_node {
 	struct karena_epoch_head head; /* a branch's state is its update word */
 	__u64 key; /* of a branch: the greatest that belongs on its left */
@@ -194,6 +197,20 @@ struct karena_tree_node {
 		__u32 child[2];
 		__u64 value;
 	};
+};
+
+struct karena_tree_wide_branch {
+	struct karena_tree_node node; /* its key is the high half */
+	__u64 low;
+};
+
+/* A leaf of the fast or the wide form. */
+struct karena_tree_leaf {
+	struct karena_epoch_head head;
+	__u32 live; /* a bit for each pair that is still in the tree */
+	__u16 count; /* of pairs */
+	__u16 bytes; /* of its block */
+	__u64 pairs[]; /* struct karena_pair or struct karena_pair128, by rising key */
 };
 
 struct karena_tree_root {

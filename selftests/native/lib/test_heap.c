@@ -46,16 +46,21 @@ struct test_heap *test_heap_eager(void)
 	});
 }
 
-struct structure *test_structure(struct test_heap *h, enum karena_kind kind)
+struct structure *test_structure_like(struct test_heap *h, struct karena_structure_info info)
 {
-	struct karena_structure_info info = { .kind = kind, .index = h->nr_structures++ };
-	struct structure *s = &h->structures[info.index];
+	struct structure *s = &h->structures[h->nr_structures];
 
+	info.index = h->nr_structures++;
 	info.seed = 0x5eed + info.index;
 	structure_attach(s, &h->heap, &info);
 	assert(!structure_format(s, &h->janitor));
 	alloc_flush(&h->janitor);
 	return s;
+}
+
+struct structure *test_structure(struct test_heap *h, enum karena_kind kind)
+{
+	return test_structure_like(h, (struct karena_structure_info){ .kind = kind });
 }
 
 int test_verify(struct test_heap *h, const struct structure *s)

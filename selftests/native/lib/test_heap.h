@@ -32,6 +32,8 @@ void test_heap_free(struct test_heap *h);
 struct test_heap *test_heap_eager(void);
 
 struct structure *test_structure(struct test_heap *h, enum karena_kind kind);
+/* With the kind, form and max_bytes of @info. */
+struct structure *test_structure_like(struct test_heap *h, struct karena_structure_info info);
 int test_verify(struct test_heap *h, const struct structure *s);
 
 /* Give a context a full cache, so that a schedule's steps go to the algorithm. */

@@ -11,5 +11,6 @@
 #include <karena/machine.h>
 #include <karena/queue.h>
 #include <karena/tree.h>
+#include <karena/tree128.h>
 
 #endif /* KARENA_H */

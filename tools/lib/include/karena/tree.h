@@ -17,12 +17,33 @@ struct karena_tree;
  * @name: within the heap
  * @opts: NULL to create it if it is not there
  *
+ * A new tree gets the fast form, which programs that were linked statically with
+ * karena 0.1 cannot open. To share it with those, give the flag KARENA_F_CLASSIC.
+ *
+ * A macro turns each call into one of karena_tree__open_v2(). The symbol of this
+ * name, which older programs call, creates trees of the classic form.
+ *
  * Context: Any thread.
  * Return: the tree, which lasts until the heap is closed; NULL with ENOENT,
- * EEXIST, ENOSPC, ENOMEM, or EINVAL if the name is of another kind.
+ * EEXIST, ENOSPC, ENOMEM, or EINVAL if the name is of another kind, of a tree
+ * with 128-bit keys, or, with KARENA_F_CLASSIC, of a tree of the fast form.
  */
 KARENA_API struct karena_tree *karena_tree__open(struct karena_heap *heap, const char *name,
 						 const struct karena_structure_opts *opts);
+
+/**
+ * karena_tree__open_v2() - the symbol behind karena_tree__open(), for other languages
+ * @heap: an open heap
+ * @name: within the heap
+ * @opts: NULL to create it if it is not there
+ *
+ * Context: Any thread.
+ * Return: as karena_tree__open().
+ */
+KARENA_API struct karena_tree *karena_tree__open_v2(struct karena_heap *heap, const char *name,
+						    const struct karena_structure_opts *opts);
+
+#define karena_tree__open(...) karena_tree__open_v2(__VA_ARGS__)
 
 /**
  * karena_tree__handle() - get the handle by which BPF programs name it
@@ -66,6 +87,31 @@ KARENA_API int karena_tree__insert(struct karena_tree *tree, __u64 key, __u64 va
 KARENA_API int karena_tree__update(struct karena_tree *tree, __u64 key, __u64 value, __u32 flags);
 
 /**
+ * karena_tree__add() - add to a key's value atomically, adding the key if need be
+ * @tree: an open tree
+ * @key: any value
+ * @delta: the sum wraps round, so this may be a negative number
+ * @old: out: the value before, or 0 for a new key; may be NULL
+ *
+ * Context: Any thread.
+ * Return: 1 if the key is new, 0 if not, or -ENOMEM.
+ */
+KARENA_API int karena_tree__add(struct karena_tree *tree, __u64 key, __u64 delta, __u64 *old);
+
+/**
+ * karena_tree__compare_exchange() - replace a value if it is the expected one
+ * @tree: an open tree
+ * @key: any value
+ * @expected: in: the value that it must have; out, after -ESTALE: the one that it has
+ * @desired: its new value
+ *
+ * Context: Any thread.
+ * Return: 0, -ENOENT, -ESTALE if it has another value, or -ENOMEM.
+ */
+KARENA_API int karena_tree__compare_exchange(struct karena_tree *tree, __u64 key, __u64 *expected,
+					     __u64 desired);
+
+/**
  * karena_tree__delete() - remove a key; this needs no memory
  * @tree: an open tree
  * @key: any value
@@ -75,6 +121,19 @@ KARENA_API int karena_tree__update(struct karena_tree *tree, __u64 key, __u64 va
  * Return: 0 or -ENOENT.
  */
 KARENA_API int karena_tree__delete(struct karena_tree *tree, __u64 key, __u64 *value);
+
+/**
+ * karena_tree__delete_if() - remove a key if it has the expected value
+ * @tree: an open tree
+ * @key: any value
+ * @expected: the value that it must have
+ *
+ * This needs no memory.
+ *
+ * Context: Any thread.
+ * Return: 0, -ENOENT, or -ESTALE if it has another value.
+ */
+KARENA_API int karena_tree__delete_if(struct karena_tree *tree, __u64 key, __u64 expected);
 
 /**
  * karena_tree__lookup() - find a key's value
@@ -148,6 +207,22 @@ KARENA_API int karena_tree__pop_min(struct karena_tree *tree, struct karena_pair
  * Return: 0, or -ENOENT if the tree is empty.
  */
 KARENA_API int karena_tree__pop_max(struct karena_tree *tree, struct karena_pair *pair);
+
+/**
+ * karena_tree__pop_below() - remove the least keys that are below a bound
+ * @tree: an open tree
+ * @bound: no key that is this or greater is removed
+ * @pairs: out
+ * @most: at least 1
+ *
+ * Each key is the least in the tree when it is removed, and goes to one caller
+ * only. This needs no memory. To remove them all, call until it returns 0.
+ *
+ * Context: Any thread.
+ * Return: how many; 0 if no key is below @bound.
+ */
+KARENA_API int karena_tree__pop_below(struct karena_tree *tree, __u64 bound,
+				      struct karena_pair *pairs, size_t most);
 
 /**
  * karena_tree__range() - copy the pairs with keys from @first to @last
