@@ -42,6 +42,14 @@
 /* Further than this from the anchor, tags could be mistaken for those of other laps. */
 #define TRUSTED_DISTANCE (1ULL << 30)
 
+/*
+ * Only one commit can win each entry, so losers stand aside for a while: without that they
+ * all fight for the next, and a slow CPU never gets one. The pause, in units of
+ * cpu_relax(), grows with the number of CPUs.
+ */
+#define PAUSE_MIN 16
+#define PAUSE_MAX 256
+
 static s32 laps_at(const struct channel *channel, u64 seq)
 {
 	/* Acquire: if this entry is written, later loads see those before it written. */
@@ -111,11 +119,21 @@ u64 channel_history(const struct channel *channel, u64 head, u64 history)
 
 int channel_append(const struct channel *channel, u32 place, u64 *seq)
 {
-	for (int tries = 0; tries < ENV_RETRIES; tries++) {
+	u32 longest = min_t(u32, PAUSE_MIN + channel->geometry.nr_cpus, PAUSE_MAX);
+	u32 pause = PAUSE_MIN;
+
+	for (int tries = 0; tries < CHANNEL_RETRIES; tries++) {
+		/* Pairs with the release in channel_try_append(). */
+		*seq = smp_load_acquire(&channel->control->hint);
+		if (channel_try_append(channel, place, *seq))
+			return 0;
 		if (!channel_find_head(channel, seq))
 			return -EUCLEAN;
 		if (channel_try_append(channel, place, *seq))
 			return 0;
+		for (u32 i = 0; i < pause; i++)
+			cpu_relax();
+		pause = min_t(u32, 4 * pause, longest);
 	}
 	return -EAGAIN;
 }
@@ -256,7 +274,7 @@ static __always_inline bool copy_out(const struct channel_reader *reader,
 		return false;
 	if (likely(record->len && record->len <= room))
 		env_copy_racy(buffer, at->record + 1, record->len);
-	/* Pairs with the fence in take_block(): who sees new bytes sees the new floor. */
+	/* Pairs with the fence in empty_block(): who sees new bytes sees the new floor. */
 	smp_rmb();
 	return reader_intact(reader, at);
 }
@@ -315,7 +333,7 @@ int channel_view(struct channel_reader *reader, struct channel_message *message)
 			continue;
 
 		announce(reader, view, at.block - reader->channel->blocks + 1);
-		/* Pairs with the fence in take_block(): it sees our word, or we see its floor. */
+		/* Pairs with the fence in empty_block(): it sees our word, or we its floor. */
 		smp_mb();
 		message->len = reader_intact(reader, &at) ? READ_ONCE(at.record->len) : U32_MAX;
 		if (likely(message->len <= at.max_len)) {

@@ -12,6 +12,13 @@
 #define CHANNEL_NOWHERE KARENA_CHANNEL_NOWHERE
 #define CHANNEL_COUNT_MAX KARENA_CHANNEL_COUNT_MAX
 
+/* Attempts at a commit or a claim. Tests get the kernel's limit, which is the lower. */
+#ifdef KARENA_TEST_HOOK
+#define CHANNEL_RETRIES ENV_KERNEL_RETRIES
+#else
+#define CHANNEL_RETRIES ENV_RETRIES
+#endif
+
 /* Values of a block's owner word, unlike what a stray store is likely to leave. */
 #define CHANNEL_OWNER_PROCESS(slot) (0x6b70000000000000ULL + (slot))
 #define CHANNEL_OWNER_CPU(context) (0x6b63000000000000ULL + (context))
@@ -34,7 +41,6 @@ struct channel_writer {
 	struct karena_channel_record *record; /* of the open reservation */
 	u32 reserved; /* its size */
 	u32 large; /* its block, if that is not the small one; else 0 */
-	u64 large_end;
 
 	/* The small block that it is filling. */
 	struct karena_channel_block *block;
@@ -80,11 +86,17 @@ struct channel_truth {
 	u64 past_head; /* the head has been here */
 };
 
-/* channel_layout.c */
+/* channel_plan.c */
 
-/* Check @config, fill in its defaults and lay it out. NULL, or the field that is wrong. */
+/*
+ * Check @config, fill in its defaults and lay it out. NULL, or the field that is wrong.
+ * If config->bytes is too few, @geometry is the smallest that there could be.
+ */
 const char *channel_plan(struct karena_channel_geometry *geometry,
 			 const struct karena_channel_config *config, u32 nr_cpus, u32 page_size);
+
+/* channel_layout.c */
+
 /* @front is where the region's start is mapped, and @shared its shared part. */
 void channel_attach(struct channel *channel, const struct karena_channel_geometry *geometry,
 		    void *front, void *shared);
@@ -121,6 +133,19 @@ int channel_read(struct channel_reader *reader, void *buffer, size_t room,
 /* 0, -EAGAIN, -EUCLEAN or -ENOBUFS. */
 int channel_view(struct channel_reader *reader, struct channel_message *message);
 int channel_release(struct channel_reader *reader, u32 view);
+
+/* channel_claim.c */
+
+/* Own an empty block of @tier that nobody views. Its number, -ENOMEM, -EAGAIN or -EUCLEAN. */
+int channel_block_claim(const struct channel *channel, u32 tier, u64 owner);
+/* Own @block again, if it is free and has had no message since its end's low half was @end. */
+bool channel_block_regain(struct karena_channel_block *block, u64 owner, u32 end);
+/* Free a block whose messages are all before @end, and if it is @filled, count it. */
+void channel_block_free(const struct channel *channel, u32 number, u64 owner, u64 end, bool filled);
+/* Free a block to which @owner has added no message. */
+void channel_block_disown(struct karena_channel_block *block, u64 owner);
+/* The same for one that it has just claimed. */
+void channel_block_return(const struct channel *channel, u32 number, u64 owner);
 
 /* channel_block.c */
 
@@ -213,6 +238,13 @@ static __always_inline const struct karena_channel_tier *channel_tier_of(
 	while (unlikely(number - tiers[i].first_block >= tiers[i].nr_blocks))
 		i++;
 	return &tiers[array_index_nospec(i, KARENA_CHANNEL_MAX_TIERS)];
+}
+
+static inline u8 *channel_block_bytes(const struct channel *channel,
+				      const struct karena_channel_tier *tier, u32 number)
+{
+	return channel_shared(channel,
+			      tier->offset + (u64)(number - tier->first_block) * tier->block_size);
 }
 
 /* Where a place is. Nothing that the message's bytes say can take a reader past @max_len. */

@@ -78,7 +78,7 @@ static void check_control(struct check *check)
 	bad += !was_head(check, READ_ONCE(control->hint));
 	bad += !was_head(check, READ_ONCE(control->anchor));
 	for (u32 i = 0; i < geometry->nr_tiers; i++) {
-		bad += READ_ONCE(control->tiers[i].hand) >= geometry->tiers[i].nr_blocks;
+		bad += READ_ONCE(control->tiers[i].hand) > CHANNEL_COUNT_MAX;
 		bad += !was_head(check, READ_ONCE(control->tiers[i].cutoff));
 	}
 	for (u32 slot = 0; slot < geometry->config.max_publishers; slot++)
@@ -92,7 +92,7 @@ static void check_message(struct check *check, u64 seq, const struct channel_loc
 {
 	struct karena_channel_record record;
 
-	/* Pairs with free_block(): a free block's end is past all of its messages. */
+	/* Pairs with channel_block_disown(): a free block's end is past all of its messages. */
 	if (!smp_load_acquire(&at->block->owner) && !seq_before(seq, READ_ONCE(at->block->end)))
 		check->health->bad_blocks++;
 

@@ -7,6 +7,8 @@
 #ifndef KARENA_CORE_ENV_H
 #define KARENA_CORE_ENV_H
 
+#define ENV_KERNEL_RETRIES 1024
+
 #ifdef __KERNEL__
 
 #include <linux/atomic.h>
@@ -18,6 +20,7 @@
 #include <linux/minmax.h>
 #include <linux/nospec.h>
 #include <linux/prefetch.h>
+#include <linux/processor.h>
 #include <linux/sched.h>
 #include <linux/string.h>
 #include <linux/types.h>
@@ -25,7 +28,7 @@
 /* Can this code be stopped for good, or killed, between any two steps? */
 #define ENV_MORTAL false
 /* How often an operation starts over, each time because another succeeded. */
-#define ENV_RETRIES 1024
+#define ENV_RETRIES ENV_KERNEL_RETRIES
 
 /* Only for the long walks, which run where they may sleep. */
 #define env_yield() cond_resched()
@@ -63,6 +66,17 @@ void env_step(void);
 #endif
 
 #define env_yield() ((void)0)
+
+/* Let a moment pass. Under a test's scheduler that takes as long as a shared access. */
+#if defined(KARENA_TEST_HOOK)
+#define cpu_relax() env_step()
+#elif defined(__x86_64__)
+#define cpu_relax() __builtin_ia32_pause()
+#elif defined(__aarch64__)
+#define cpu_relax() ({ __asm__ __volatile__("yield"); })
+#else
+#define cpu_relax() barrier()
+#endif
 
 #define READ_ONCE(x) (env_step(), __atomic_load_n(&(x), __ATOMIC_RELAXED))
 /*

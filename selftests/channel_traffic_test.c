@@ -105,7 +105,7 @@ TEST(mixes_keep_messages_whole_in_order_and_accounted_for)
 TEST(a_pool_that_keeps_running_out_refuses_counts_and_recovers)
 {
 	struct karena_channel *channel = CHANNEL(.capacity = 2, .max_size = 8000, .budget = 1,
-						 .max_views = 1);
+						 .max_views = 1, .max_writers = 2);
 	struct karena_subscriber *subscriber = SUBSCRIBER(channel);
 	struct karena_publisher *publishers[16];
 	struct tally tally = {};

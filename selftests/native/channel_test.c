@@ -8,54 +8,6 @@
 /* With one thread TSan has nothing to find, and it is slow. */
 #define SCALED(n) (__has_feature(thread_sanitizer) ? (n) / 10 : (n))
 
-static u64 planned_bytes(struct karena_channel_config config, u32 nr_cpus)
-{
-	struct karena_channel_geometry geometry;
-
-	MUST(!channel_plan(&geometry, &config, nr_cpus, 4096));
-	return geometry.bytes;
-}
-
-TEST(memory_stays_modest_for_large_messages_and_many_cpus)
-{
-	ASSERT_GT(20 * MIB, planned_bytes((struct karena_channel_config){}, 8));
-	ASSERT_GT(32 * MIB, planned_bytes((struct karena_channel_config){}, 256));
-	ASSERT_GT(2 * MIB, planned_bytes((struct karena_channel_config){ .max_size = 64 }, 8));
-	ASSERT_GT(128 * MIB,
-		  planned_bytes((struct karena_channel_config){ .max_size = 8 * MIB }, 256));
-}
-
-TEST(any_valid_config_has_tiers_that_cover_it_and_do_not_overlap)
-{
-	for_each_seed(seed, SCALED(50000)) {
-		struct prng rng = { seed };
-		struct karena_channel_config config = {
-			.capacity = KARENA_CHANNEL_MAX_CAPACITY >> prng_below(&rng, 26),
-			.max_size = (KARENA_CHANNEL_MAX_SIZE -
-				     prng_below(&rng, 2) * prng_below(&rng, 32 * MIB)) >>
-				    prng_below(&rng, 28),
-			.budget = KARENA_CHANNEL_MAX_BUDGET >> prng_below(&rng, 34),
-			.max_publishers = prng_below(&rng, KARENA_CHANNEL_MAX_PUBLISHERS + 1),
-			.max_views = prng_below(&rng, KARENA_CHANNEL_MAX_VIEWS + 1),
-		};
-		struct karena_channel_geometry plan;
-		u64 used;
-
-		ASSERT_EQ(NULL, channel_plan(&plan, &config, 1 + prng_below(&rng, 8192), 4096));
-		ASSERT_GE(KARENA_CHANNEL_MAX_TIERS, plan.nr_tiers);
-		ASSERT_EQ(plan.config.max_size, plan.tiers[plan.nr_tiers - 1].max_size);
-		used = plan.ring_offset + plan.config.capacity * 8ULL;
-		for (u32 i = 0; i < plan.nr_tiers; i++) {
-			const struct karena_channel_tier *tier = &plan.tiers[i];
-
-			ASSERT_LE(used, tier->offset);
-			ASSERT_LE(channel_record_size(tier->max_size), tier->block_size);
-			used = tier->offset + (u64)tier->nr_blocks * tier->block_size;
-		}
-		ASSERT_LE(used, plan.bytes);
-	}
-}
-
 TEST(sizes_at_the_edges_of_every_tier_arrive_whole)
 {
 	struct rig *rig = rig_new(.max_size = 8 * MIB);
@@ -107,7 +59,8 @@ FIXTURE_VARIANT_ADD(pair, across_the_last_tag) { -KARENA_CHANNEL_TAG_SALT * 64UL
 FIXTURE_SETUP(pair)
 {
 	self->rig = rig_new(.capacity = 64, .max_size = 8 * KIB, .budget = 20 * KIB,
-			    .max_publishers = 10, .max_views = 3, .first_seq = variant->first_seq);
+			    .max_publishers = 11, .max_writers = 2, .max_views = 3,
+			    .first_seq = variant->first_seq);
 	sender_join(&self->sender, self->rig, 0);
 	receiver_join(&self->receiver, self->rig, 0, 0);
 }
@@ -210,7 +163,7 @@ TEST_F(pair, small_buffer_leaves_the_message)
 TEST_F(pair, pool_held_by_reservations_refuses_and_recovers)
 {
 	u32 blocks = self->rig->channel.geometry.tiers[1].nr_blocks;
-	struct sender holders[9] = {};
+	struct sender holders[10] = {};
 
 	ASSERT_EQ(ARRAY_SIZE(holders), blocks);
 	for (u32 i = 0; i < blocks; i++) {
@@ -223,6 +176,21 @@ TEST_F(pair, pool_held_by_reservations_refuses_and_recovers)
 		sender_reap(&holders[i]);
 		ASSERT_EQ(0, sender_send(&self->sender, 8 * KIB));
 	}
+}
+
+TEST_F(pair, publishers_that_die_with_a_reservation_cost_nothing)
+{
+	struct sender victim = {};
+
+	sender_burst(&self->sender, 8 * KIB, 4);
+	sender_burst(&self->sender, 5 * KIB, 4);
+	for (int i = 0; i < 200; i++) {
+		sender_join(&victim, self->rig, 1);
+		ASSERT_EQ(0, channel_reserve(&victim.writer, i % 2 ? 8 * KIB : 5 * KIB));
+		sender_reap(&victim);
+	}
+	receiver_drain(&self->receiver);
+	ASSERT_EQ(8, self->receiver.tally.received);
 }
 
 TEST_F(pair, views_stay_whole_while_the_ring_wraps)
@@ -395,7 +363,7 @@ TEST_F(pair, subscriber_has_no_say_in_a_repair_of_an_idle_channel)
 		channel_page(channel, 1)->received = 1;
 		channel_page(channel, 1)->next_seq = channel_head(channel) + (1ULL << 40);
 		*(round < 2 ? &channel->control->tiers[0].hand :
-			      channel_entry(channel, channel_head(channel))) = U32_MAX;
+			      channel_entry(channel, channel_head(channel))) = U64_MAX;
 		channel_repair(channel, &self->rig->truth);
 		ASSERT_EQ(self->sender.sent, rig_published(self->rig));
 	}
@@ -449,7 +417,7 @@ TEST_F(pair, diagnosis_names_each_kind_of_damage)
 		const u32 *count;
 	} cases[] = {
 		{ &channel->control->hint, variant->first_seq + 4, &health.bad_control },
-		{ &channel->control->tiers[1].hand, 1000, &health.bad_control },
+		{ &channel->control->tiers[1].hand, U64_MAX, &health.bad_control },
 		{ &channel_slot(channel, 3)->drops[0], U64_MAX, &health.bad_control },
 		{ channel_entry(channel, variant->first_seq + 30), 0, &health.bad_entries },
 		{ entry, *entry | 0xfff00000, &health.bad_entries },

@@ -71,6 +71,22 @@ static unsigned long long limit_of(const char *field, const struct karena_channe
 	return 0;
 }
 
+/* What is derived from a total grows with it, so the least that will do takes a few tries. */
+static int fail_too_small(struct karena_channel_config config, struct karena_channel_geometry *plan)
+{
+	u64 given = config.bytes;
+	const char *field;
+
+	do {
+		config.bytes = plan->bytes + plan->page_size;
+		field = channel_plan(plan, &config, 1, getpagesize());
+	} while (field && plan->bytes >= config.bytes && config.bytes <= KARENA_CHANNEL_MAX_BYTES);
+	return fail(
+		-EINVAL,
+		"%llu bytes are too few for a channel with max_size %u and these options: it needs %llu KiB",
+		given, plan->config.max_size, DIV_ROUND_UP(config.bytes, 1024));
+}
+
 /* Check the options, and round the capacity in @opts as the module will. */
 static int make_request(struct karena_channel_open *request, const char *name,
 			struct karena_channel_opts *opts)
@@ -79,6 +95,8 @@ static int make_request(struct karena_channel_open *request, const char *name,
 	const char *field = channel_plan(&plan, &opts->config, 1, getpagesize());
 	u32 mode = opts->mode & ~KARENA_MODE_EXACT;
 
+	if (field && !strcmp(field, "bytes") && opts->config.bytes <= KARENA_CHANNEL_MAX_BYTES)
+		return fail_too_small(opts->config, &plan);
 	if (field)
 		return fail(-EINVAL, "a channel's %s can be at most %llu", field,
 			    limit_of(field, &opts->config));

@@ -54,7 +54,7 @@ enum karena_channel_pattern {
  * struct karena_channel_config - what a channel's creator chooses; zero takes the default
  * @capacity: messages in the ring; rounded up to a power of two, at least 2
  * @max_size: bytes in the longest message
- * @budget: bytes of recent messages that each tier of sizes keeps; by default
+ * @budget: bytes of recent messages that each tier of sizes keeps at least; by default
  *          1 KiB times @capacity, from 4 to 64 MiB
  * @first_seq: sequence number of the first message
  * @max_publishers: processes' publishers; BPF programs do not count
@@ -63,10 +63,10 @@ enum karena_channel_pattern {
  *             down to 2 as @max_size grows from 1 to 8 MiB
  * @pattern: an enum karena_channel_pattern; by default a topic
  * @flags: KARENA_CHANNEL_F_*
- * @max_writers: large messages of one tier that can be reserved or under way at once;
- *               by default one for each CPU, as far as memory allows
- * @bytes: memory for messages, as a ring buffer's size; what is left zero above is
- *         derived from it
+ * @max_writers: reservations and publishes that each tier of large messages has room for
+ *               at once; by default one for each CPU and publisher, as far as memory allows
+ * @bytes: size of the whole channel, as one gives a ring buffer's; the fields that are
+ *         zero are then derived from it
  * @reserved: zero
  */
 struct karena_channel_config {
@@ -92,7 +92,8 @@ struct karena_channel_config {
  * @first_block: number of its first block
  * @nr_blocks: spares included
  * @keeps: messages of @max_size that it is sure to keep
- * @reserved: zero
+ * @kept_blocks: a block is not reused until this many more have been filled, unless its
+ *               messages have left the ring
  */
 struct karena_channel_tier {
 	__u64 offset;
@@ -101,7 +102,7 @@ struct karena_channel_tier {
 	__u32 first_block;
 	__u32 nr_blocks;
 	__u32 keeps;
-	__u32 reserved;
+	__u32 kept_blocks;
 };
 
 /**
@@ -159,7 +160,7 @@ struct karena_schema {
 /* Why a message was not published. */
 enum karena_drop {
 	KARENA_DROP_TOO_LARGE, /* -EMSGSIZE */
-	KARENA_DROP_NO_BLOCK, /* -ENOMEM: open reservations hold every block of that size */
+	KARENA_DROP_NO_BLOCK, /* -ENOMEM: open reservations hold every spare block of that size */
 	KARENA_DROP_NESTING, /* -EBUSY: KARENA_CHANNEL_NESTING are open on that CPU */
 	KARENA_DROP_CONTENTION, /* -EAGAIN: other publishers won every retry */
 	KARENA_DROP_DAMAGED, /* -EUCLEAN */
@@ -216,10 +217,11 @@ struct karena_channel_control {
 	__u64 hint; /* a past value of the head, usually the latest */
 	__u64 pad0[15];
 	__u64 anchor; /* a past value of the head that never goes back */
-	__u64 pad1[15];
+	__u64 filled[KARENA_CHANNEL_MAX_TIERS]; /* blocks that writers have finished, by tier */
+	__u64 pad1[7];
 	struct {
-		__u64 hand; /* where the next search for a block begins */
-		__u64 cutoff; /* messages before this one may go, though still in the ring */
+		__u64 hand; /* modulo the tier's blocks: where the next search for one begins */
+		__u64 cutoff; /* a past value of the head; only publishers of version 0.1 use it */
 	} tiers[KARENA_CHANNEL_MAX_TIERS];
 };
 
@@ -233,7 +235,7 @@ struct karena_channel_block {
 	__u64 owner; /* 0 if free */
 	__u64 floor; /* messages before this one are gone from it */
 	__u64 end; /* while it is free: all its messages are before this one */
-	__u64 pad;
+	__u64 stamp; /* its tier's count in filled[] when it was last freed */
 };
 
 /*

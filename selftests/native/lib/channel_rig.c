@@ -6,13 +6,13 @@
 
 #define PAGE 4096
 
-struct rig *rig_of(const struct karena_channel_config *config)
+struct rig *rig_for_cpus(const struct karena_channel_config *config, u32 nr_cpus)
 {
 	struct rig *rig = calloc(1, sizeof(*rig));
 	struct karena_channel_geometry geometry;
 	u8 *base;
 
-	MUST(rig && !channel_plan(&geometry, config, 0, PAGE));
+	MUST(rig && !channel_plan(&geometry, config, nr_cpus, PAGE));
 	/* Between two pages that fault, to catch any access past the region. */
 	base = mmap(NULL, geometry.bytes + 2 * PAGE, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 	MUST(base != MAP_FAILED);
@@ -24,6 +24,11 @@ struct rig *rig_of(const struct karena_channel_config *config)
 	rig->truth.publishers = &rig->publishers;
 	rig->truth.past_head = geometry.config.first_seq;
 	return rig;
+}
+
+struct rig *rig_of(const struct karena_channel_config *config)
+{
+	return rig_for_cpus(config, 0);
 }
 
 void rig_free(struct rig *rig)

@@ -33,7 +33,10 @@ struct receiver {
 };
 
 #define rig_new(...) rig_of(&(struct karena_channel_config){ __VA_ARGS__ })
+/* With no spare blocks for CPUs, so that a few processes soon come round to each block. */
 struct rig *rig_of(const struct karena_channel_config *config);
+/* As the module would make it. */
+struct rig *rig_for_cpus(const struct karena_channel_config *config, u32 nr_cpus);
 void rig_free(struct rig *rig);
 bool rig_is_healthy(struct rig *rig);
 /* Healthy, and no block is owned. */
