@@ -7,11 +7,14 @@ define help
 make [KDIR=DIR]        the module, libkarena and the commands, in build/
 make module | tools    only the module; only the library and the commands
 make demo              show file events flowing, in a VM
-make test              all tests: native, under weak memory, and in a VM on both kernels
+make test              test-native, -model, -compat, -host, and -vm on both kernels
 make test-native       the tests of core/        [T=NAME] [SAN=asan|tsan] [ARGS=...]
 make test-model        core/ under weak memory   [T=NAME] [ARGS=...]
 make mutants           check that those tests miss no barrier  [FILES=...] [T=NAME]
-make test-vm           the kselftests, one boot  [T=NAME] [KERNEL=newest] [ARGS=...]
+make test-vm           the kselftests, one boot  [T=NAME] [KERNEL=newest|rt|arm64] [ARGS=...]
+make test-compat       the released programs, on this module and library
+make test-host         the scripts that build, install and guard the interfaces
+make test-arm64        the kselftests on arm64 with 4 and 16 KiB pages; native tests too
 make test-debug        the kselftests on a kernel with KASAN, lockdep and kmemleak
 make fuzz | soak       random input; a long run in a VM  [SECONDS=N]
 make test-install      install in a VM, from packages and from a clone, and use the result
@@ -33,6 +36,9 @@ sets-test-native := test
 sets-test-model := test
 sets-mutants := test
 sets-test-vm := test
+sets-test-compat := test
+sets-test-host := test
+sets-test-arm64 := test cross arm64
 sets-test-debug := test debug
 sets-test-install := test install package
 sets-install := install
@@ -42,12 +48,15 @@ sets-deb := install package
 sets-docs := docs
 sets-fuzz := test
 sets-soak := test
-sets-lint := test
+sets-lint := test cross
 sets-format := test
 sets-bench := bench
+sets-kernel-rt := rt
+sets-kernel-arm64 := cross arm64
+sets-kernel-arm64-16k := cross arm64
 
 goals := $(filter-out help clean,$(or $(MAKECMDGOALS),all))
-sets := $(sort $(foreach goal,$(goals),$(sets-$(goal))))
+sets := $(sort $(foreach goal,$(goals),$(sets-$(goal))) $(sets-kernel-$(KERNEL)))
 
 can_build = $(shell KDIR='$(KDIR)' DESTDIR='$(DESTDIR)' scripts/can-build $(1) 2>/dev/null && echo y)
 installing := $(filter-out install-selftests,$(filter install% uninstall,$(goals)))

@@ -6,16 +6,17 @@
 include scripts/common.mk
 include scripts/module.mk
 
+.PHONY: compat-tests test-compat test-host test-arm64
 .PHONY: all tools selftests native-tests test test-native test-vm test-debug test-install
 .PHONY: model-tests test-model mutants bench docs demo fuzz soak lint format
 
 all: module tools
 
-# The shared library
+# The shared library. It outlasts dlclose(), since threads run its code as they exit.
 
 $(O)/lib/libkarena.so.$(VERSION): $(LIB_OBJS) tools/lib/libkarena.map scripts/link-library
 	$(call step,LINK) scripts/link-library shared $@ $(LIB_OBJS) -- $(CC) $(CFLAGS) $(LDFLAGS) \
-		-Wl,-soname,$(SONAME),--version-script=tools/lib/libkarena.map,-z,defs \
+		-Wl,-soname,$(SONAME),--version-script=tools/lib/libkarena.map,-z,defs,-z,nodelete \
 		-Wl,-Bsymbolic-functions $(shell $(PKG_CONFIG) --libs libxxhash 2>/dev/null) -pthread
 
 $(O)/lib/libkarena.so: $(O)/lib/libkarena.so.$(VERSION)
@@ -67,12 +68,31 @@ native-tests:
 model-tests:
 	+$(Q)$(MAKE) -C selftests/model
 
-export T SAN ARGS
+export T SAN ARGS V
 
-test: selftests native-tests model-tests
-	+$(Q)$(MAKE) -f scripts/goals.mk KERNEL=stable module test-module
-	+$(Q)$(MAKE) -f scripts/goals.mk KERNEL=newest module test-module
-	$(Q)scripts/run-tests stable newest native model
+# $(call build_for,KERNEL) GOAL...
+build_for = $(Q)$(MAKE) -f scripts/goals.mk $(if $(filter 1,$(V)),,-s) KERNEL=$(1)
+
+compat-tests: tools
+	+$(Q)$(MAKE) -C selftests/compat
+
+test:
+	+$(call build_for,stable) selftests native-tests model-tests compat-tests module test-module
+	+$(call build_for,newest) module test-module
+	$(Q)scripts/run-tests stable newest compat native model host
+
+test-compat:
+	+$(call build_for,stable) compat-tests module
+	$(Q)scripts/run-tests compat
+
+test-host:
+	+$(call build_for,stable) all
+	$(Q)scripts/run-tests host
+
+test-arm64:
+	+$(call build_for,arm64) SAN=asan selftests native-tests module test-module
+	+$(call build_for,arm64-16k) module test-module
+	$(Q)scripts/run-tests arm64 arm64-16k arm64-native
 
 test-native: native-tests
 	$(Q)scripts/run-tests native
@@ -88,7 +108,7 @@ test-vm: selftests module test-module
 
 test-debug: selftests
 	$(Q)scripts/debug-kernel
-	+$(Q)$(MAKE) -f scripts/goals.mk KERNEL=debug module test-module
+	+$(call build_for,debug) module test-module
 	$(Q)scripts/run-tests debug
 
 test-install: deb install-selftests
@@ -102,11 +122,11 @@ bench: all
 fuzz: selftests module
 	+$(Q)$(MAKE) -C selftests/fuzz run
 	$(Q)scripts/vm $(addprefix --kernel ,$(KERNEL)) --timeout 3600 \
-		env KARENA_SEED=$(or $(SEED),$$$$) KARENA_SEED_SCALE=20 build/selftests/ioctl_fuzz_test
+		env KARENA_SEED=$(or $(SEED),$$$$) KARENA_SEED_SCALE=20 $(O)/selftests/ioctl_fuzz_test
 
 soak: selftests
 	$(Q)scripts/vm $(addprefix --kernel ,$(KERNEL)) $(VM_ARGS) \
-		--timeout $$(($(or $(SECONDS),60) + 600)) build/selftests/soak $(or $(SECONDS),60)
+		--timeout $$(($(or $(SECONDS),60) + 600)) $(O)/selftests/soak $(or $(SECONDS),60)
 
 demo:
 	$(Q)scripts/vm $(addprefix --kernel ,$(KERNEL)) scripts/demo
