@@ -25,13 +25,15 @@ $(O)/man/%: Documentation/man/%.rst
 $(O)/man/%.1: Documentation/man/%.rst
 	$(call step,MAN) $(RST2MAN) --halt=warning $< $@
 
-# They hold the directories of this run, which no time stamp shows.
+# They hold the directories of this run, which no time stamp shows. Those under the prefix
+# are written relative to it, for pkg-config --define-prefix.
 .PHONY: $(O)/libkarena.pc $(O)/dkms.conf
 $(O)/libkarena.pc: tools/lib/libkarena.pc.in
 $(O)/dkms.conf: packaging/dkms.conf.in
 $(O)/libkarena.pc $(O)/dkms.conf:
 	$(Q)mkdir -p $(@D) && rm -f $@ && sed $(foreach name,PREFIX LIBDIR INCLUDEDIR VERSION, \
-		-e 's|@$(name)@|$($(name))|g') $^ >$@
+		-e 's|@$(name)@|$($(name))|g') \
+		-e '/^\(lib\|include\)dir=/s|=$(PREFIX)/|=$${prefix}/|' $^ >$@
 
 # Lists of SOURCE:DESTINATION. $(call into,DIRECTORY,FILES[,PREFIX TO DROP])
 into = $(foreach file,$(2),$(file):$(1)/$(if $(3),$(file:$(3)/%=%),$(notdir $(file))))
@@ -51,7 +53,7 @@ tools_files := $(call into,$(BINDIR),$(O)/bin/karena $(O)/bin/karena-filemon) \
 device_files := $(call into,$(UDEVDIR),packaging/60-karena.rules) \
 	packaging/karena.sysusers:$(SYSUSERSDIR)/karena.conf
 module_files := $(call into,$(MODULEDIR),$(MODULE))
-dkms_files := $(call into,$(DKMSDIR),Kbuild $(O)/dkms.conf scripts/check-btf) \
+dkms_files := $(call into,$(DKMSDIR),Kbuild $(O)/dkms.conf scripts/kbuild scripts/find-btf) \
 	$(call into,$(DKMSDIR),$(wildcard kmod/*.[ch] core/*.[ch] include/uapi/karena/*.h),.)
 
 sources = $(foreach pair,$(1),$(firstword $(subst :, ,$(pair))))
