@@ -14,7 +14,7 @@ $(call objects,guest.c): | $(call skeletons,cases.bpf.c)
 $(call objects,channel.c): CPPFLAGS += $(addprefix -isystem ,$(wildcard /usr/include/iceoryx/v*))
 $(call objects,tree.cpp): CXXFLAGS += -DNDEBUG
 # g++ defines this one itself.
-$(call objects,tree.cpp): USER_FLAGS := -U_GNU_SOURCE $(USER_FLAGS)
+$(call objects,$(wildcard *.cpp)): USER_FLAGS := -U_GNU_SOURCE $(USER_FLAGS)
 
 # device.c stands in for the module.
 $(O)/bench/native: LDFLAGS += -Wl,--wrap=open,--wrap=mmap,--wrap=ioctl

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
-/* One producer and one consumer on two cores, beside liburcu's wfcqueue with malloc(). */
+/* One producer and one consumer on two cores, beside moodycamel's queue and liburcu's. */
 #define _LGPL_SOURCE
 #include <malloc.h>
 #include <stdlib.h>
 #include <urcu/wfcqueue.h>
 
 #include "native.h"
+#include "queue_peer.h"
 
 #define ITEMS 1000000
 
@@ -108,9 +109,12 @@ static double bytes_per_item(uint64_t items)
 void bench_queue(void)
 {
 	struct side ours = { ours_round, ours_new(ITEMS) };
+	uint64_t items = ITEMS;
 
 	__cds_wfcq_init(&head, &tail);
-	compare("native/queue-1p1c", "ns", 2 * ROUNDS + 1, ours, (struct side){ peer_round });
+	compare("native/queue-1p1c", "ns", 2 * ROUNDS + 1, ours,
+		(struct side){ moodycamel_round, &items });
+	compare("native/queue-wfcqueue", "ns", 2 * ROUNDS + 1, ours, (struct side){ peer_round });
 	if (wanted("scale/queue-10x-items"))
 		compare("scale/queue-10x-items", "ns", 5,
 			(struct side){ ours_round, ours_new(10 * ITEMS) }, ours);
