@@ -20,7 +20,8 @@ with_file() {
 }
 
 a_sound_machine_passes() {
-	karena doctor --json | holds '.ok and (.checks | length == 8 and all(.status == "ok"))'
+	# Earlier tests have used bad handles.
+	karena doctor --json | holds '.ok and (.checks | length == 9 and (.[:8] | all(.status == "ok")))'
 	"$helpers/stage" require
 	as_nobody karena doctor
 }
@@ -50,7 +51,7 @@ the_module_loads_again() {
 	[ ! -e /sys/module/karena ] || eventually rmmod karena
 	insmod "$KARENA_MODULE"
 	chmod 666 /dev/karena
-	karena doctor
+	karena doctor --json | holds '.checks | all(.status == "ok")'
 }
 
 bpf_lsm_off() {
@@ -77,5 +78,14 @@ only_cap_bpf_and_cap_perfmon() {
 	ends_with 134 'driver_bpf__load' "${limited[@]}" "$helpers/stage" heap
 }
 
+root_of_a_user_namespace() {
+	local words='cannot load programs that call the kfuncs, since it is in a user namespace'
+
+	# It can still read, so the machine is not at fault.
+	ends_with 0 "$words" unshare -Ur karena doctor
+	ends_with 1 "$words" unshare -Ur "$helpers/stage" require
+}
+
 run_cases a_sound_machine_passes no_module a_module_without_btf the_module_loads_again \
-	bpf_lsm_off another_abi no_right_to_the_device only_cap_bpf_and_cap_perfmon
+	bpf_lsm_off another_abi no_right_to_the_device only_cap_bpf_and_cap_perfmon \
+	root_of_a_user_namespace

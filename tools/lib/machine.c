@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /* The checks of "karena doctor". They only read. */
 #include <karena/machine.h>
+#include <linux/bpf.h>
 #include <linux/capability.h>
 #include <stdio.h>
 #include <sys/stat.h>
@@ -130,15 +131,49 @@ static void check_lsm(struct karena_finding *finding)
 		found(OK, "BPF LSM is on");
 }
 
-static void check_capabilities(struct karena_finding *finding)
+static bool has_capability(int capability)
 {
 	struct __user_cap_header_struct header = { _LINUX_CAPABILITY_VERSION_3, 0 };
 	struct __user_cap_data_struct caps[_LINUX_CAPABILITY_U32S_3] = {};
 
 	syscall(SYS_capget, &header, caps);
-	if (caps[CAP_TO_INDEX(CAP_SYS_ADMIN)].effective & CAP_TO_MASK(CAP_SYS_ADMIN))
+	return caps[CAP_TO_INDEX(capability)].effective & CAP_TO_MASK(capability);
+}
+
+/* A loader's first step towards a module's kfuncs, and the one that takes most privilege. */
+static int try_listing_btf(void)
+{
+	union bpf_attr attr;
+
+	memset(&attr, 0, sizeof(attr));
+	if (!syscall(SYS_bpf, BPF_BTF_GET_NEXT_ID, &attr, sizeof(attr)) || errno == ENOENT)
+		return 0;
+	return -errno;
+}
+
+/* The kernel gives the initial one a fixed inode number. */
+static bool in_user_namespace(void)
+{
+	struct stat ns;
+
+	return !stat("/proc/self/ns/user", &ns) && ns.st_ino != 0xeffffffd;
+}
+
+/* Capabilities only explain the kernel's answer: they may be those of a user namespace. */
+static void check_capabilities(struct karena_finding *finding)
+{
+	int err = try_listing_btf();
+
+	if (!err)
 		found(OK, "this process can load programs that call the kfuncs");
-	else if (caps[CAP_TO_INDEX(CAP_BPF)].effective & CAP_TO_MASK(CAP_BPF))
+	else if (in_user_namespace())
+		found(WARNING,
+		      "this process cannot load programs that call the kfuncs, since it is in a user namespace: run loaders on the host; readers need no capability");
+	else if (has_capability(CAP_SYS_ADMIN))
+		found(FAILED,
+		      "the kernel refuses bpf() in spite of CAP_SYS_ADMIN (%s): allow it in the seccomp filter or security policy",
+		      strerror(-err));
+	else if (has_capability(CAP_BPF))
 		found(FAILED,
 		      "CAP_BPF and CAP_PERFMON are not enough to find a module's kfuncs: load with CAP_SYS_ADMIN, and drop it afterwards");
 	else
@@ -146,14 +181,63 @@ static void check_capabilities(struct karena_finding *finding)
 		      "loading BPF programs takes CAP_SYS_ADMIN: run loaders as root; readers need no capability");
 }
 
+static void describe_bad_handles(struct karena_finding *finding,
+				 const struct karena_bad_handles *report)
+{
+	static const char *const causes[KARENA_BAD_HANDLE_CAUSES] = {
+		[KARENA_HANDLE_ZERO] = "handle 0 (set the handle before attaching)",
+		[KARENA_HANDLE_ERRNO] = "an error as the handle (check what a find kfunc returns)",
+		[KARENA_HANDLE_STALE] =
+			"a stale handle (its object has gone: detach first, or create it with KARENA_F_PERSIST)",
+		[KARENA_HANDLE_WRONG_KIND] = "a handle of the wrong kind (two are mixed up)",
+	};
+	const char *mark = ":";
+
+	found(WARNING, "kfunc calls have failed and lost their events, the last %llu s ago",
+	      report->age_ms / 1000);
+	for (int cause = 0; cause < KARENA_BAD_HANDLE_CAUSES; cause++) {
+		size_t used = strlen(finding->detail);
+
+		if (!report->calls[cause])
+			continue;
+		snprintf(finding->detail + used, sizeof(finding->detail) - used, "%s %llu with %s",
+			 mark, report->calls[cause], causes[cause]);
+		mark = ";";
+	}
+}
+
+static void check_handles(struct karena_finding *finding)
+{
+	KARENA_OPTS(karena_bad_handles, report);
+	int fd = device_open(), err;
+	u64 calls = 0;
+
+	if (fd < 0) {
+		found(WARNING, "cannot tell until the device can be opened");
+		return;
+	}
+	err = device_ioctl(fd, KARENA_IOC_BAD_HANDLES, &report);
+	close(fd);
+	for (int cause = 0; cause < KARENA_BAD_HANDLE_CAUSES; cause++)
+		calls += report.calls[cause];
+
+	if (err)
+		found(WARNING, "cannot tell: the loaded module is older than this command");
+	else if (calls)
+		describe_bad_handles(finding, &report);
+	else
+		found(OK, "no kfunc was called with a bad handle since the module was loaded");
+}
+
 static const struct {
 	const char *name;
 	void (*check)(struct karena_finding *finding);
 } checks[] = {
-	{ "kernel", check_kernel }, { "signing", check_signing },
-	{ "module", check_module }, { "btf", check_btf },
-	{ "device", check_device }, { "abi", check_abi },
-	{ "bpf_lsm", check_lsm },   { "capabilities", check_capabilities },
+	{ "kernel", check_kernel },   { "signing", check_signing },
+	{ "module", check_module },   { "btf", check_btf },
+	{ "device", check_device },   { "abi", check_abi },
+	{ "bpf_lsm", check_lsm },     { "capabilities", check_capabilities },
+	{ "handles", check_handles },
 };
 
 int karena_machine__check(__u32 index, struct karena_finding *result)
