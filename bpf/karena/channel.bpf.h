@@ -13,6 +13,12 @@
 #include <bpf/bpf_helpers.h>
 #include <karena/channel_abi.h>
 
+/*
+ * Put "struct @name" in the object's BTF, for karena_channel__set_type() and "karena create
+ * --type". The compiler leaves out a type that only local variables have.
+ */
+#define KARENA_MESSAGE_TYPE(name) const struct name *karena_type_##name __weak
+
 /* Opaque. libbpf matches a kfunc's types by kind, so a bare declaration would not do. */
 struct karena_reservation {};
 

@@ -2,6 +2,7 @@
 /* Print the files that are created, until none has been for two seconds. Run it as root. */
 #include <ctype.h>
 #include <karena.h>
+#include <karena/type.h>
 #include <stdio.h>
 
 #include "minimal.skel.h"
@@ -33,6 +34,8 @@ int main(void)
 	need((channel = karena_channel__open("minimal", &opts)), NULL);
 	need((reader = karena_subscriber__new(channel, NULL)), NULL);
 	need((bpf = minimal_bpf__open_and_load()), "cannot load the BPF program");
+	/* So that "karena sub minimal" prints fields. */
+	need(!karena_channel__set_type(channel, bpf->obj, "event"), NULL);
 	bpf->bss->channel = karena_channel__handle(channel);
 	need(!minimal_bpf__attach(bpf), "cannot attach the BPF program");
 

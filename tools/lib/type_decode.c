@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+/* Decoding a message. The type is sound by now; the message may have any length and bytes. */
+#include "type_internal.h"
+
+#define BIG_ENDIAN_HOST (__BYTE_ORDER__ == __ORDER_BIG_ENDIAN__)
+
+struct decoder {
+	const u8 *data;
+	size_t len;
+	int (*visit)(void *ctx, const struct karena_value *value);
+	void *ctx;
+};
+
+/* Up to 64 bits, as the compiler lays out an integer or a bit field. */
+static u64 read_bits(const u8 *data, u64 offset, u32 bits)
+{
+	u64 number = 0;
+
+	for (u32 done = 0, take; done < bits; done += take) {
+		u32 skip = (offset + done) % 8;
+		u64 byte = data[(offset + done) / 8];
+
+		take = min_t(u32, 8 - skip, bits - done);
+		if (BIG_ENDIAN_HOST)
+			number = number << take | (byte >> (8 - skip - take) & ((1U << take) - 1));
+		else
+			number |= (byte >> skip & ((1U << take) - 1)) << done;
+	}
+	return number;
+}
+
+static double read_real(const u8 *at, u32 size)
+{
+	double wide;
+	float narrow;
+
+	if (size == sizeof(wide)) {
+		memcpy(&wide, at, sizeof(wide));
+		return wide;
+	}
+	memcpy(&narrow, at, sizeof(narrow));
+	return narrow;
+}
+
+static void read_integer(const struct field *field, u64 offset, const u8 *data,
+			 struct karena_value *value)
+{
+	u64 number = read_bits(data, offset, field->bits), sign = 1ULL << (field->bits - 1);
+
+	if (field->kind == KARENA_VALUE_SIGNED)
+		number = (number ^ sign) - sign;
+	value->number = field->kind == KARENA_VALUE_BOOL ? !!number : number;
+
+	for (u32 i = 0; i < field->nr_constants; i++) {
+		if (field->constants[i].value == number) {
+			value->text = field->constants[i].name;
+			value->len = strlen(value->text);
+			return;
+		}
+	}
+}
+
+bool field_read(const struct field *field, u64 offset, const u8 *data, size_t len,
+		struct karena_value *value)
+{
+	*value = (struct karena_value){ .kind = field->kind, .name = field->name };
+	if (DIV_ROUND_UP(offset + field->bits, 8) > len)
+		return false;
+
+	if (field->kind == KARENA_VALUE_STRING) {
+		size_t room = min_t(u64, len - offset / 8, field->open ? U32_MAX : field->count);
+
+		value->text = room ? (const char *)data + offset / 8 : "";
+		value->len = strnlen(value->text, room);
+	} else if (field->kind == KARENA_VALUE_REAL) {
+		value->real = read_real(data + offset / 8, field->size);
+	} else if (field->kind == KARENA_VALUE_WIDE) {
+		value->number = read_bits(data, offset + 64 * BIG_ENDIAN_HOST, 64);
+		value->high = read_bits(data, offset + 64 * !BIG_ENDIAN_HOST, 64);
+	} else {
+		read_integer(field, offset, data, value);
+	}
+	return true;
+}
+
+static int decode_field(const struct decoder *decoder, const struct field *field, u64 offset);
+
+static int decode_members(const struct decoder *decoder, const struct field *parent, u64 offset)
+{
+	const struct field *member;
+
+	for (member = parent + 1; member < field_after(parent); member = field_after(member)) {
+		int err = decode_field(decoder, member, offset + member->offset);
+
+		if (err)
+			return err;
+	}
+	return 0;
+}
+
+static int decode_elements(const struct decoder *decoder, const struct field *array, u64 offset)
+{
+	const struct field *element = array + 1;
+
+	for (u64 i = 0; (array->open || i < array->count) && offset / 8 < decoder->len; i++) {
+		int err = decode_field(decoder, element, offset);
+
+		if (err)
+			return err;
+		offset += 8ULL * element->size;
+	}
+	return 0;
+}
+
+static int decode_field(const struct decoder *decoder, const struct field *field, u64 offset)
+{
+	struct karena_value value = { .kind = field->kind, .name = field->name };
+	int err;
+
+	if (field->kind != KARENA_VALUE_STRUCT && field->kind != KARENA_VALUE_ARRAY) {
+		if (!field_read(field, offset, decoder->data, decoder->len, &value))
+			return 0;
+		return decoder->visit(decoder->ctx, &value);
+	}
+	if (offset / 8 > decoder->len)
+		return 0;
+
+	err = decoder->visit(decoder->ctx, &value);
+	if (err)
+		return err;
+	if (field->kind == KARENA_VALUE_STRUCT)
+		err = decode_members(decoder, field, offset);
+	else
+		err = decode_elements(decoder, field, offset);
+	if (err)
+		return err;
+	return decoder->visit(decoder->ctx, &(struct karena_value){ .kind = KARENA_VALUE_END });
+}
+
+int karena_type__decode(const struct karena_type *type, const void *data, size_t len,
+			int (*visit)(void *ctx, const struct karena_value *value), void *ctx)
+{
+	const struct decoder decoder = { data, len, visit, ctx };
+	int err = decode_field(&decoder, type->fields, 0);
+
+	if (err)
+		return err;
+	return len < type->min_len || len > type->max_len ? -EMSGSIZE : 0;
+}
