@@ -158,21 +158,49 @@ struct json_object *json_add_array(struct json_object *object, const char *key)
 	return add(object, key, json_object_new_array());
 }
 
-void json_write_line(FILE *out, struct json_object *object)
+/* @also is as for text_write(). */
+static void write_json_text(FILE *out, const uint8_t *at, size_t len, const char *also)
 {
-	size_t len, size;
-	const uint8_t *at = needed((void *)json_object_to_json_string_length(
-		object, JSON_C_TO_STRING_PLAIN | JSON_C_TO_STRING_NOSLASHESCAPE, &len));
+	size_t size;
 
-	/* json-c escapes only the characters that JSON itself forbids. */
 	for (; len; at += size, len -= size) {
 		uint32_t code = decode(at, len, &size);
 
-		if (is_control(code))
+		if (code == NOT_UTF8)
+			fputs("\\ufffd", out);
+		else if (is_control(code) || strchr(also, *at))
 			fprintf(out, "\\u%04x", code);
 		else
 			fwrite_unlocked(at, 1, size, out);
 	}
-	putc_unlocked('\n', out);
+}
+
+void json_write_string(FILE *out, const void *bytes, size_t len)
+{
+	putc_unlocked('"', out);
+	write_json_text(out, bytes, len, "\"\\");
+	putc_unlocked('"', out);
+}
+
+/* Write all but the last @omit bytes of @object, and free it. */
+static void write_object(FILE *out, struct json_object *object, size_t omit)
+{
+	size_t len;
+	const uint8_t *text = needed((void *)json_object_to_json_string_length(
+		object, JSON_C_TO_STRING_PLAIN | JSON_C_TO_STRING_NOSLASHESCAPE, &len));
+
+	/* json-c escapes only the characters that JSON itself forbids. */
+	write_json_text(out, text, len - omit, "");
 	json_object_put(object);
+}
+
+void json_write_open(FILE *out, struct json_object *object)
+{
+	write_object(out, object, 1);
+}
+
+void json_write_line(FILE *out, struct json_object *object)
+{
+	write_object(out, object, 0);
+	putc_unlocked('\n', out);
 }

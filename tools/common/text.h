@@ -30,5 +30,9 @@ struct json_object *json_add_object(struct json_object *parent, const char *key)
 struct json_object *json_add_array(struct json_object *object, const char *key);
 /* Write @object as one line without a raw control character, and free it. */
 void json_write_line(FILE *out, struct json_object *object);
+/* The same without its closing brace and newline, for the caller to add members. */
+void json_write_open(FILE *out, struct json_object *object);
+/* Write @bytes as a JSON string, in which each byte that is not UTF-8 shows as U+FFFD. */
+void json_write_string(FILE *out, const void *bytes, size_t len);
 
 #endif /* KARENA_TOOLS_TEXT_H */
