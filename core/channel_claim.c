@@ -21,6 +21,10 @@
  * The hand, a tier's index of where to look next, has no part in that. It sends concurrent
  * claims to different blocks, and makes the oldest messages tend to go first.
  *
+ * Publishers that were linked with version 0.1 choose blocks by their own rule, and neither
+ * count nor stamp. A stamp includes part of the block's end, so that their blocks show as
+ * unstamped. Nothing says how old those are, so they go last, and the oldest first.
+ *
  * Views
  *
  * A writer raises the block's floor, fences and reads the views. A subscriber announces
@@ -42,6 +46,8 @@
 
 /* A search is no snapshot, and can miss blocks that come and go. So many do not all miss. */
 #define FRUITLESS_SEARCHES 8
+/* Unstamped blocks among which a search picks the oldest. */
+#define UNSTAMPED_MAX 64
 
 struct claim {
 	const struct channel *channel;
@@ -50,6 +56,7 @@ struct claim {
 	const u64 *filled;
 	u64 owner;
 	u64 oldest; /* no message before this one is in the ring */
+	u64 given_up; /* unstamped blocks may lose the messages before this one */
 
 	/* The blocks that it has emptied. It owns one at most, in case it is stopped. */
 	u32 nr_emptied;
@@ -59,6 +66,16 @@ struct claim {
 	} *emptied;
 };
 
+static u64 make_stamp(u64 end, u64 count)
+{
+	return end << 32 | (u32)count;
+}
+
+static bool is_stamp_of(u64 stamp, u64 end)
+{
+	return stamp >> 32 == (u32)end;
+}
+
 static bool is_reusable(const struct claim *claim, const struct karena_channel_block *block)
 {
 	u64 end = READ_ONCE(block->end), stamp;
@@ -66,7 +83,9 @@ static bool is_reusable(const struct claim *claim, const struct karena_channel_b
 	if (!seq_before(claim->oldest, end) || !seq_before(READ_ONCE(block->floor), end))
 		return true;
 	stamp = READ_ONCE(block->stamp);
-	return READ_ONCE(*claim->filled) - stamp > claim->tier->kept_blocks;
+	if (!is_stamp_of(stamp, end))
+		return !seq_before(claim->given_up, end);
+	return (u32)(READ_ONCE(*claim->filled) - stamp) > claim->tier->kept_blocks;
 }
 
 static bool has_emptied(const struct claim *claim, u32 number)
@@ -77,26 +96,48 @@ static bool has_emptied(const struct claim *claim, u32 number)
 	return false;
 }
 
-/* The number of the first block from the hand on that looks free and reusable, or -1. */
-static int search(const struct claim *claim)
+/* The index of the first block from @index on that looks free and reusable, or -1. */
+static int search_from(struct claim *claim, u32 index)
 {
-	u64 hand = env_fetch_add(claim->hand, 1);
-	u32 nr = claim->tier->nr_blocks, next = (u32)hand++ % nr;
+	u32 nr = claim->tier->nr_blocks, unstamped = 0;
+	int oldest = -1;
+	u64 oldest_end = 0;
 
-	for (u32 left = nr; left; left--) {
-		u32 number = claim->tier->first_block + array_index_nospec(next, nr);
+	for (u32 left = nr; left && unstamped < UNSTAMPED_MAX;
+	     left--, index = index + 1 < nr ? index + 1 : 0) {
+		u32 number = claim->tier->first_block + array_index_nospec(index, nr);
 		const struct karena_channel_block *block = &claim->channel->blocks[number];
+		u64 end;
 
-		next = next + 1 < nr ? next + 1 : 0;
-		if (READ_ONCE(block->owner) || !is_reusable(claim, block) ||
-		    has_emptied(claim, number))
+		if (READ_ONCE(block->owner) || has_emptied(claim, number))
 			continue;
-		/* If this fails, a later search moves it on. */
-		if (hand != next)
-			try_cmpxchg(claim->hand, &hand, next);
-		return number;
+		if (is_reusable(claim, block))
+			return index;
+		end = READ_ONCE(block->end);
+		if (!is_stamp_of(READ_ONCE(block->stamp), end) &&
+		    (!unstamped++ || seq_before(end, oldest_end))) {
+			oldest = index;
+			oldest_end = end;
+		}
 	}
-	return -1;
+	if (unstamped)
+		claim->given_up = oldest_end;
+	return oldest;
+}
+
+/* Search from the hand, and move it on. A block's number, or -1. */
+static int search(struct claim *claim)
+{
+	u32 nr = claim->tier->nr_blocks;
+	u64 hand = env_fetch_add(claim->hand, 1);
+	int index = search_from(claim, (u32)hand++ % nr);
+
+	if (index < 0)
+		return -1;
+	/* If this fails, a later search does it. */
+	if (hand != (index + 1) % nr)
+		try_cmpxchg(claim->hand, &hand, (index + 1) % nr);
+	return claim->tier->first_block + array_index_nospec((u32)index, nr);
 }
 
 void channel_block_disown(struct karena_channel_block *block, u64 owner)
@@ -208,6 +249,7 @@ int channel_block_claim(const struct channel *channel, u32 tier, u64 owner)
 		return -EUCLEAN;
 	advance_anchor(channel, head);
 	claim.oldest = head - channel->geometry.config.capacity;
+	claim.given_up = claim.oldest;
 
 	for (int tries = 0; tries < CHANNEL_RETRIES; tries++) {
 		int number = search(&claim);
@@ -249,7 +291,7 @@ void channel_block_free(const struct channel *channel, u32 number, u64 owner, u6
 	if (READ_ONCE(block->owner) != owner)
 		return;
 	/* A death from here on may count it twice. One never counted would stay kept too long. */
-	WRITE_ONCE(block->stamp, filled ? env_fetch_add(count, 1) : READ_ONCE(*count));
+	WRITE_ONCE(block->stamp, make_stamp(end, filled ? env_fetch_add(count, 1) : READ_ONCE(*count)));
 	WRITE_ONCE(block->end, end);
 	channel_block_disown(block, owner);
 }

@@ -468,6 +468,42 @@ TEST(whole_ring_is_kept_with_all_contexts_of_64_cpus_in_use)
 	rig_free(rig);
 }
 
+/* Leave the blocks as a publisher of version 0.1 would, which neither counts nor stamps. */
+static void publish_unstamped(struct channel_writer *writer)
+{
+	const struct channel *channel = writer->channel;
+	struct karena_channel_block *block;
+	u64 stamp;
+
+	MUST(!channel_reserve(writer, channel->geometry.config.max_size));
+	block = &channel->blocks[writer->large];
+	stamp = block->stamp;
+	MUST(!channel_commit(writer, channel->geometry.config.max_size));
+	block->stamp = stamp;
+	channel->control->filled[1]--;
+}
+
+TEST(messages_of_released_publishers_are_kept_and_block_nobody)
+{
+	struct rig *rig = rig_for_cpus(CONFIG(.max_size = 8 * KIB, .budget = 64 * KIB), 1);
+	const struct karena_channel_tier *tier = &rig->channel.geometry.tiers[1];
+	struct channel_writer *writers = contexts_of(rig);
+	struct prng rng = { 1 };
+
+	for (u32 sent = 0; sent < tier->nr_blocks; sent++)
+		publish_unstamped(writers);
+	for (u32 sent = 0; sent < 1000; sent++) {
+		rig->channel.control->tiers[1].hand = prng_below(&rng, tier->nr_blocks);
+		if (prng_below(&rng, 1000) < sent)
+			publish_longest(writers);
+		else
+			publish_unstamped(writers);
+		ASSERT_EQ(0, gone_of_last(&rig->channel, tier->keeps));
+	}
+	free(writers);
+	rig_free(rig);
+}
+
 struct rival {
 	struct channel_writer writer;
 	struct frozen *frozen;

@@ -235,7 +235,7 @@ struct karena_channel_block {
 	__u64 owner; /* 0 if free */
 	__u64 floor; /* messages before this one are gone from it */
 	__u64 end; /* while it is free: all its messages are before this one */
-	__u64 stamp; /* its tier's count in filled[] when it was last freed */
+	__u64 stamp; /* when it was last freed: the low halves of @end and, below, of filled[] */
 };
 
 /*
