@@ -8,6 +8,7 @@
 #include <linux/slab.h>
 #include <linux/uaccess.h>
 
+#include "arena.h"
 #include "device.h"
 
 struct karena_file {
@@ -145,6 +146,8 @@ static long karena_ioctl(struct file *file, unsigned int cmd, unsigned long addr
 		return ioctl_unlink(arg);
 	case KARENA_IOC_INFO:
 		return ioctl_info(role, arg);
+	case KARENA_IOC_MAKE_ROOM:
+		return karena_make_room(KARENA_ROOM_BYTES >> PAGE_SHIFT);
 	case KARENA_IOC_BAD_HANDLES:
 		return ioctl_bad_handles(arg);
 	}

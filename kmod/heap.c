@@ -26,6 +26,7 @@ static void heap_free(struct karena_object *object)
 	for (unsigned int i = 0; i < heap->nr_structures; i++)
 		karena_structure_free(heap->structures[i]);
 	karena_region_free(&heap->region);
+	karena_arena_release(&heap->arena);
 	free_percpu(heap->cpus);
 	kvfree(heap->guards);
 	kvfree(heap->trimmer);
@@ -79,7 +80,7 @@ static void heap_set_up(struct karena_heap *heap, const struct karena_heap_geome
 	}
 }
 
-static struct karena_heap *heap_make(const struct karena_object_attr *attr,
+static struct karena_heap *heap_make(const struct karena_heap_open *open,
 				     const struct karena_heap_geometry *geometry,
 				     struct karena_pins *pins)
 {
@@ -90,12 +91,14 @@ static struct karena_heap *heap_make(const struct karena_object_attr *attr,
 		return ERR_PTR(-ENOMEM);
 	mutex_init(&heap->lock);
 	karena_sweep_init(heap);
-	err = karena_object_init(&heap->object, &heap_ops, attr, heap_mapping_size(geometry));
+	err = karena_object_init(&heap->object, &heap_ops, &open->attr,
+				 heap_mapping_size(geometry));
 	if (err)
 		goto free;
 	err = heap_allocate(heap, geometry, pins);
 	if (err)
 		goto abort;
+	karena_arena_hold(&heap->arena, pins->file, open->globals);
 	heap_set_up(heap, geometry);
 	err = karena_object_publish(&heap->object);
 	if (err)
@@ -115,7 +118,7 @@ struct karena_heap *karena_heap_create(const struct karena_heap_open *open)
 	struct karena_heap_geometry geometry = open->geometry;
 	struct karena_heap *heap;
 	struct karena_pins pins;
-	int err = karena_pins_take(open->stage_fd, &pins);
+	int err = karena_pins_get(&pins, open);
 
 	if (err)
 		return ERR_PTR(err);
@@ -124,7 +127,7 @@ struct karena_heap *karena_heap_create(const struct karena_heap_open *open)
 	geometry.kernel_slots = 1 + num_possible_cpus() * KARENA_LEVELS;
 	geometry.guards = SPARE_GUARDS + num_possible_cpus() * KARENA_LEVELS;
 	err = heap_geometry_complete(&geometry);
-	heap = err ? ERR_PTR(err) : heap_make(&open->attr, &geometry, &pins);
+	heap = err ? ERR_PTR(err) : heap_make(open, &geometry, &pins);
 	karena_pins_release(&pins);
 	return heap;
 }
@@ -137,8 +140,10 @@ struct karena_heap *karena_heap_get(const char *name)
 	if (!object)
 		return ERR_PTR(-ENOENT);
 	err = karena_object_permission(object, MAY_READ | MAY_WRITE);
-	if (!err)
-		return to_karena_heap(object);
-	karena_object_put(object);
-	return ERR_PTR(err);
+	if (err) {
+		karena_object_put(object);
+		return ERR_PTR(err);
+	}
+	karena_arena_check_caller(&to_karena_heap(object)->arena, object->name);
+	return to_karena_heap(object);
 }

@@ -9,6 +9,7 @@
 
 #include "core/alloc.h"
 #include "core/structure.h"
+#include "arena.h"
 #include "defer.h"
 #include "device.h"
 #include "region.h"
@@ -66,6 +67,7 @@ struct karena_heap {
 	struct karena_object object;
 	struct heap core;
 	struct karena_region region;
+	struct karena_arena arena;
 	struct karena_cpu __percpu *cpus;
 	struct bpf_karena_guard *guards;
 
@@ -101,17 +103,6 @@ void karena_structure_free(struct karena_structure *structure);
 
 /* heap_file.c: the heap that the caller's file @fd uses, held; or an ERR_PTR(). */
 struct karena_heap *karena_heap_of_fd(int fd);
-
-/* arena.c: pinned pages of an arena. */
-struct karena_pins {
-	struct page **pages;
-	unsigned long nr;
-	unsigned long address;
-};
-
-struct karena_role *karena_stage_open(void);
-int karena_pins_take(int stage_fd, struct karena_pins *pins);
-void karena_pins_release(struct karena_pins *pins);
 
 /* queue_file.c */
 struct karena_role *karena_consumer_open(void __user *arg);

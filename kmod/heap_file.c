@@ -229,6 +229,9 @@ static long user_ioctl(struct karena_role *role, unsigned int cmd, void __user *
 		return ioctl_structure_open(heap, arg);
 	case KARENA_IOC_STRUCTURE_INFO:
 		return ioctl_structure_info(heap, arg);
+	case KARENA_IOC_HEAP_ARENA:
+		return karena_arena_ioctl(&heap->arena, &heap->object, heap->core.geometry.bytes,
+					  arg);
 	case KARENA_IOC_HEAP_STALL:
 		return ioctl_stall(heap, arg);
 	case KARENA_IOC_THREAD_ADD:

@@ -41,6 +41,15 @@ __bpf_kfunc int bpf_karena_kind(u64 handle)
 	return found ? (int)found->kind : -ENOENT;
 }
 
+__bpf_kfunc int bpf_karena_heap_check_arena(u64 heap, void *p__map)
+{
+	const struct karena_heap *found = karena_heap_find(heap);
+
+	if (!found)
+		return karena_handle_error(heap);
+	return found->arena.file->private_data == p__map ? 0 : -EXDEV;
+}
+
 __bpf_kfunc int bpf_karena_heap_stats(u64 heap, void *stats, u32 stats__sz)
 {
 	const struct karena_heap *found = karena_heap_find(heap);

@@ -10,6 +10,31 @@
 #define __arena __attribute__((address_space(1)))
 #endif
 
+/* In units of 4 KiB, whatever the page size: the loader turns it back into bytes. */
+#define __karena_entries(bytes) (((bytes) + 4095ULL) / 4096)
+
+#define __karena_use_arena(arena)                                                 \
+	static __always_inline __attribute__((unused)) void *__karena_arena(void) \
+	{                                                                         \
+		return &(arena);                                                  \
+	}                                                                         \
+	_Static_assert(1, "for the caller's semicolon")
+
+/**
+ * KARENA_ARENA() - declare a place for a heap's arena
+ * @bytes: the size of the heap if it has to be created, from 64 KiB to 4 GiB
+ *
+ * karena_heap__open_for() puts the heap's arena in this place. The map,
+ * karena_heap_required, cannot be created by itself, so an object that has not been
+ * given a heap's arena does not load.
+ */
+#define KARENA_ARENA(bytes)                                   \
+	struct {                                              \
+		__uint(type, BPF_MAP_TYPE_ARENA);             \
+		__uint(max_entries, __karena_entries(bytes)); \
+	} karena_heap_required SEC(".maps");                  \
+	__karena_use_arena(karena_heap_required)
+
 /* The suffix keeps these apart from the program's own declarations. */
 extern void *bpf_arena_alloc_pages___karena(void *map, void *address, __u32 pages, int node,
 					    __u64 flags) __ksym;
@@ -31,45 +56,100 @@ static __always_inline int __karena_heap_setup(void *arena, struct karena_heap_s
 }
 
 /**
- * KARENA_HEAP_IN() - let karena_heap__create() make a heap in an arena of your own
+ * KARENA_HEAP_IN() - use an arena that you have declared yourself for a heap
  * @arena: the BPF_MAP_TYPE_ARENA map
+ *
+ * It adds a set-up program, karena_heap_setup, for karena_heap__create().
  */
-#define KARENA_HEAP_IN(arena)                                                     \
-	static __always_inline __attribute__((unused)) void *__karena_arena(void) \
-	{                                                                         \
-		return &(arena);                                                  \
-	}                                                                         \
-	SEC("syscall")                                                            \
-	int karena_heap_setup(struct karena_heap_setup *setup)                    \
-	{                                                                         \
-		return __karena_heap_setup(&(arena), setup);                      \
-	}                                                                         \
-	_Static_assert(1, "for the caller's semicolon")
+#define KARENA_HEAP_IN(arena)                                  \
+	SEC("syscall")                                         \
+	int karena_heap_setup(struct karena_heap_setup *setup) \
+	{                                                      \
+		return __karena_heap_setup(&(arena), setup);   \
+	}                                                      \
+	__karena_use_arena(arena)
 
 /**
- * KARENA_HEAP() - declare an arena, karena_arena, for karena_heap__create()
+ * KARENA_HEAP() - declare an arena, karena_arena, that loads without a heap
  * @bytes: its size, from 64 KiB to 4 GiB
+ *
+ * For karena_heap__create(), which makes a heap after the load; prefer KARENA_ARENA().
+ * Where pages are larger than 4 KiB, the map is too large to load by itself once
+ * @bytes times the page size exceeds 16 TiB. karena_heap__open_for() has no such limit.
  */
-#define KARENA_HEAP(bytes)                                       \
-	struct {                                                 \
-		__uint(type, BPF_MAP_TYPE_ARENA);                \
-		__uint(map_flags, BPF_F_MMAPABLE);               \
-		__uint(max_entries, ((bytes) + 4095ULL) / 4096); \
-	} karena_arena SEC(".maps");                             \
+#define KARENA_HEAP(bytes)                                    \
+	struct {                                              \
+		__uint(type, BPF_MAP_TYPE_ARENA);             \
+		__uint(map_flags, BPF_F_MMAPABLE);            \
+		__uint(max_entries, __karena_entries(bytes)); \
+	} karena_arena SEC(".maps");                          \
 	KARENA_HEAP_IN(karena_arena)
+
+/*
+ * The compiler casts an __arena pointer for the verifier at each load and store, but
+ * clang 19 does not when it clears or copies several fields at once. So it is cast here,
+ * which drops the high half. The assumption has the compiler go back to the address for
+ * "(__u64)pointer", so that this is still whole, and a scalar that kfuncs take.
+ */
+#ifndef KARENA_WHOLE_POINTERS
+static __always_inline void __arena *__karena_cast(__u64 address)
+{
+	void __arena *pointer;
+
+	asm volatile("%0 = addr_space_cast(%1, 0, 1)" : "=r"(pointer) : "r"(address));
+	__builtin_assume((__u64)pointer == address);
+	return pointer;
+}
+#else
+#define __karena_cast(address) ((void __arena *)(address))
+#endif
 
 /**
  * karena_pointer() - make an __arena pointer
  * @address: from bpf_karena_heap_alloc() or bpf_karena_intern_resolve()
  *
- * It also ties the program to the arena, as the verifier demands. The heap must
- * have been made in this program's arena.
+ * It also ties the program to the arena, as the verifier demands. The program's arena
+ * must be the heap's.
+ *
+ * If you store the pointer in memory, it has the low 32 bits of @address, which are all
+ * that BPF programs and karena_heap__pointer() need. karena_address() gives all 64. So
+ * does the pointer itself in a program that defines KARENA_WHOLE_POINTERS before it
+ * includes this file; with clang 19, that program cannot clear adjacent fields.
  */
 #define karena_pointer(address)                             \
 	({                                                  \
 		asm volatile("" : : "r"(__karena_arena())); \
-		(void __arena *)(__u64)(address);           \
+		__karena_cast((__u64)(address));            \
 	})
+
+/**
+ * karena_address() - turn any __arena pointer into an address, as kfuncs take it
+ * @pointer: into a heap, or NULL
+ */
+#define karena_address(pointer)                                                        \
+	({                                                                             \
+		__u64 __karena_whole = (__u64)(pointer);                               \
+		asm volatile("" : : "r"(__karena_arena()));                            \
+		asm volatile("%0 = addr_space_cast(%0, 1, 0)" : "+r"(__karena_whole)); \
+		__karena_whole;                                                        \
+	})
+
+/**
+ * bpf_karena_heap_check_arena() - say whether a heap lies in an arena
+ * @heap: handle
+ * @arena: a map
+ *
+ * Return: 0, or -EXDEV.
+ */
+extern int bpf_karena_heap_check_arena(__u64 heap, void *arena) __ksym;
+
+/**
+ * karena_heap_check() - say whether this program's __arena pointers reach a heap
+ * @heap: handle
+ *
+ * Return: 0, or -EXDEV.
+ */
+#define karena_heap_check(heap) bpf_karena_heap_check_arena(heap, __karena_arena())
 
 /**
  * bpf_karena_heap_find() - find a heap by name

@@ -1,12 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
-/* Making a heap in a BPF object's arena: the library's only use of libbpf. */
+/* Giving a heap's arena to a libbpf object. */
 #include <bpf/bpf.h>
+#include <bpf/btf.h>
 #include <bpf/libbpf.h>
 #include <unistd.h>
 
-#include "heap_internal.h"
+#include "core/env_hash.h"
+#include "heap_create.h"
 
-static struct bpf_map *find_arena(struct bpf_object *object)
+/* The maps that KARENA_ARENA() and KARENA_HEAP() declare, and the unit of their max_entries. */
+#define PLACEHOLDER_MAP "karena_heap_required"
+#define SETUP_MAP "karena_arena"
+#define DECLARED_UNIT 4096
+
+struct bpf_map *object_arena(const struct bpf_object *object)
 {
 	struct bpf_map *map;
 
@@ -16,118 +23,171 @@ static struct bpf_map *find_arena(struct bpf_object *object)
 	return NULL;
 }
 
-/* What libbpf has not given to the program's __arena globals. */
-static u64 free_pages(struct bpf_map *arena, size_t page)
+/* The max_entries of the map @name as the source has it; 0 if there is no such map. */
+static u32 entries_in_source(const struct btf *btf, const char *name)
 {
-	size_t globals = 0;
+	int id = btf ? btf__find_by_name_kind(btf, name, BTF_KIND_VAR) : -ENOENT;
+	const struct btf_type *map, *type;
 
-	if (!bpf_map__initial_value(arena, &globals))
-		globals = 0;
-	return bpf_map__max_entries(arena) - DIV_ROUND_UP(globals, page);
-}
+	if (id < 0)
+		return 0;
+	map = btf__type_by_id(btf, btf__resolve_type(btf, id));
+	for (int i = 0; map && btf_is_struct(map) && i < btf_vlen(map); i++) {
+		const struct btf_member *member = btf_members(map) + i;
 
-static int check_options(const struct karena_heap_opts *opts)
-{
-	if (opts->flags & ~(KARENA_F_PERSIST | KARENA_F_GID) || opts->reserved)
-		return fail(-EINVAL,
-			    "a heap takes only KARENA_F_PERSIST and KARENA_F_GID as flags");
-	if (opts->mode & ~0666)
-		return fail(-EINVAL, "mode %#o has more than read and write bits", opts->mode);
-	if (opts->max_threads > KARENA_HEAP_MAX_THREADS)
-		return fail(-EINVAL, "max_threads is over %d", KARENA_HEAP_MAX_THREADS);
-	if (opts->max_structures > KARENA_HEAP_MAX_STRUCTURES)
-		return fail(-EINVAL, "max_structures is over %d", KARENA_HEAP_MAX_STRUCTURES);
-	if (opts->retire_threshold > KARENA_HEAP_MAX_RETIRE_THRESHOLD)
-		return fail(-EINVAL, "retire_threshold is over %d",
-			    KARENA_HEAP_MAX_RETIRE_THRESHOLD);
-	if (opts->poll_budget > KARENA_HEAP_MAX_POLL_BUDGET)
-		return fail(-EINVAL, "poll_budget is over %d", KARENA_HEAP_MAX_POLL_BUDGET);
+		if (strcmp(btf__name_by_offset(btf, member->name_off), "max_entries"))
+			continue;
+		/* __uint() makes a pointer to an array of that many elements. */
+		type = btf__type_by_id(btf, member->type);
+		type = btf_is_ptr(type) ? btf__type_by_id(btf, type->type) : NULL;
+		return type && btf_is_array(type) ? btf_array(type)->nelems : 0;
+	}
 	return 0;
 }
 
-/* Have the object's own program take pages of its arena, and stage them in @stage_fd. */
-static int stage(struct bpf_object *object, u64 bytes, int stage_fd)
+u64 arena_declared_bytes(const struct bpf_object *object, const struct bpf_map *arena)
 {
-	struct bpf_program *program = bpf_object__find_program_by_name(object, "karena_heap_setup");
-	struct karena_heap_setup setup = { .stage_fd = stage_fd };
-	struct bpf_test_run_opts run = { sizeof(run), .ctx_in = &setup,
-					 .ctx_size_in = sizeof(setup) };
-	struct bpf_map *arena = find_arena(object);
-	size_t page = getpagesize();
-	u64 most;
+	const char *name = bpf_map__name(arena);
+	u64 entries = bpf_map__max_entries(arena);
+	bool ours = !strcmp(name, PLACEHOLDER_MAP) || !strcmp(name, SETUP_MAP);
+
+	/* The macros cannot know the page size. A loader that sets max_entries does. */
+	if (ours && entries == entries_in_source(bpf_object__btf(object), name))
+		return entries * DECLARED_UNIT;
+	return entries * getpagesize();
+}
+
+static u64 digest_add(u64 digest, u64 value)
+{
+	return env_hash(&value, sizeof(value), digest);
+}
+
+void arena_globals(const struct bpf_object *object, struct bpf_map *arena, struct arena_plan *plan)
+{
+	const struct btf *btf = bpf_object__btf(object);
+	int id = btf ? btf__find_by_name_kind(btf, ".addr_space.1", BTF_KIND_DATASEC) : -ENOENT;
+	const struct btf_type *section = id < 0 ? NULL : btf__type_by_id(btf, id);
+	size_t size = 0;
+	u64 digest;
+
+	plan->globals = bpf_map__initial_value(arena, &size);
+	if (!plan->globals || !size)
+		return;
+	/* From 1.7 on, libbpf may put them at the arena's other end. */
+	digest = digest_add(libbpf_major_version() > 1 || libbpf_minor_version() >= 7, size);
+	for (int i = 0; section && i < btf_vlen(section); i++) {
+		const struct btf_var_secinfo *global = btf_var_secinfos(section) + i;
+		const char *name =
+			btf__name_by_offset(btf, btf__type_by_id(btf, global->type)->name_off);
+
+		digest = digest_add(digest, (u64)global->offset << 32 | global->size);
+		digest = env_hash(name, strlen(name), digest);
+	}
+	plan->globals_size = size;
+	plan->globals_digest = digest | 1;
+}
+
+static u32 map_id(int fd)
+{
+	struct bpf_map_info info = {};
+	__u32 size = sizeof(info);
+
+	return fd < 0 || bpf_map_get_info_by_fd(fd, &info, &size) ? 0 : info.id;
+}
+
+/* The ID of the map that @arena is, or that libbpf will find pinned; 0 if it has none yet. */
+static u32 settled_id(const struct bpf_map *arena)
+{
+	const char *path = bpf_map__pin_path(arena);
+	int pinned = path ? bpf_obj_get(path) : -1;
+	u32 id = map_id(pinned < 0 ? bpf_map__fd(arena) : pinned);
+
+	if (pinned >= 0)
+		close(pinned);
+	return id;
+}
+
+static int fail_other_arena(u32 id)
+{
+	return fail(
+		-EXDEV,
+		"the BPF object has another arena (map %u), so its __arena pointers would miss the heap: give it the heap's arena before the load, and pin no other",
+		id);
+}
+
+int karena_heap__share_arena(const struct karena_heap *heap, struct bpf_object *object)
+{
+	struct karena_arena_info info = { .size = sizeof(info) };
+	struct bpf_map *arena = object ? object_arena(object) : NULL;
+	struct arena_plan plan = {};
+	int err, fd;
+	u32 id;
+
+	if (!object)
+		return fail(-EINVAL, "there is no BPF object to give the arena to");
+	if (!arena)
+		return 0;
+	err = karena_heap__arena_info(heap, &info);
+	if (err)
+		return err;
+	id = settled_id(arena);
+	if (id && id != info.id)
+		return fail_other_arena(id);
+	arena_globals(object, arena, &plan);
+	if (plan.globals_digest && plan.globals_digest != info.globals)
+		return fail(
+			-EXDEV,
+			"the heap was not made for the BPF object's __arena globals: keep their names, sizes and order, move them out of the arena, or remove the heap");
+	if ((bpf_map__map_flags(arena) ^ info.map_flags) & BPF_F_NO_USER_CONV)
+		return fail(-EXDEV,
+			    "the heap's arena and the BPF object's differ in BPF_F_NO_USER_CONV");
+	if (map_id(bpf_map__fd(arena)))
+		return 0;
+
+	fd = karena_heap__arena_fd(heap);
+	if (fd < 0)
+		return fd;
+	err = bpf_map__reuse_fd(arena, fd);
+	close(fd);
+	return err ? fail(err, "cannot give the BPF object the heap's arena: %m") : 0;
+}
+
+static void plan_for(const struct bpf_object *object, struct bpf_map *arena,
+		     struct arena_plan *plan)
+{
+	plan->default_bytes = arena_declared_bytes(object, arena);
+	arena_globals(object, arena, plan);
+	if (!strcmp(bpf_map__name(arena), PLACEHOLDER_MAP))
+		return;
+	plan->name = bpf_map__name(arena);
+	plan->map_flags = bpf_map__map_flags(arena);
+	plan->address = bpf_map__map_extra(arena);
+	plan->least_bytes = plan->default_bytes;
+}
+
+struct karena_heap *karena_heap__open_for(struct bpf_object *object, const char *name,
+					  const struct karena_heap_opts *opts)
+{
+	struct bpf_map *arena = object ? object_arena(object) : NULL;
+	u32 settled = arena ? settled_id(arena) : 0;
+	struct arena_plan plan = {};
+	struct karena_heap *heap;
 	int err;
 
-	if (!program || !arena)
-		return fail(-ENOENT,
-			    "the BPF object has no heap: add KARENA_HEAP(bytes) to its source");
-	if (bpf_program__fd(program) < 0)
-		return fail(
-			-EINVAL,
-			"the BPF object's program karena_heap_setup is not loaded: load the object first");
-	most = free_pages(arena, page) * page;
-	bytes = bytes ?: most;
-	if (bytes < KARENA_HEAP_MIN_SIZE || bytes > most)
-		return fail(-EINVAL,
-			    "a heap of %llu bytes: the least is %d, and the arena has %llu", bytes,
-			    KARENA_HEAP_MIN_SIZE, most);
-	setup.pages = DIV_ROUND_UP(bytes, page);
-	setup.bytes = setup.pages * page;
-
-	err = device_ioctl(stage_fd, KARENA_IOC_HEAP_STAGE, NULL)	     ?:
-		      bpf_prog_test_run_opts(bpf_program__fd(program), &run) ?:
-									       setup.error;
-	if (err == -ENOMEM)
-		return fail(
-			err,
-			"cannot get %llu bytes of the arena: they are in use, or memory or the cgroup's limit has run out",
-			bytes);
-	if (err == -EFAULT)
-		return fail(
-			err,
-			"the arena is not mapped here: create the heap in the process that loaded the object");
-	return err ? fail(err, "cannot take the arena's pages: %m") : 0;
-}
-
-/* Before the arena's pages are spent, so that the caller can try another name. */
-static int check_name_is_free(const char *name)
-{
-	struct karena_object_info info = { .size = sizeof(info) };
-
-	while (!karena_object__next(&info))
-		if (info.kind == KARENA_KIND_HEAP && !strcmp(info.name, name))
-			return object_fail(-EEXIST, "create", KARENA_KIND_HEAP, name);
-	return 0;
-}
-
-struct karena_heap *karena_heap__create(struct bpf_object *object, const char *name,
-					const struct karena_heap_opts *given)
-{
-	struct karena_heap_open request = { .size = sizeof(request) };
-	struct karena_heap *heap = NULL;
-	struct karena_heap_opts opts;
-	int saved;
-
-	if (options_read(&opts, sizeof(opts), given) || check_options(&opts) ||
-	    name_copy(request.attr.name, name) || check_name_is_free(name))
-		return NULL;
 	if (!object)
-		return fail_null(-EINVAL, "there is no BPF object to make the heap in");
-	request.attr.flags = opts.flags | KARENA_F_CREATE | KARENA_F_EXCL;
-	request.attr.mode = opts.mode ?: 0600;
-	request.attr.gid = opts.gid;
-	request.geometry.max_threads = opts.max_threads;
-	request.geometry.max_structures = opts.max_structures;
-	request.geometry.retire_threshold = opts.retire_threshold;
-	request.geometry.poll_budget = opts.poll_budget;
-	request.geometry.stall_threshold = opts.stall_threshold;
-
-	request.stage_fd = device_open();
-	if (request.stage_fd < 0)
+		return fail_null(-EINVAL, "there is no BPF object to open the heap for");
+	/* A new heap has a new arena, which this object cannot take any more. */
+	if (settled && name && !heap_name_check_free(name)) {
+		fail_other_arena(settled);
 		return NULL;
-	if (!stage(object, opts.bytes, request.stage_fd))
-		heap = heap_open(&request);
-	saved = errno;
-	close(request.stage_fd);
-	errno = saved;
-	return heap;
+	}
+	if (arena)
+		plan_for(object, arena, &plan);
+	heap = heap_open_or_create(name, opts, &plan);
+	err = heap ? karena_heap__share_arena(heap, object) : 0;
+	if (!err)
+		return heap;
+	karena_heap__close(heap);
+	errno = -err;
+	return NULL;
 }

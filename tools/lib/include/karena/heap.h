@@ -24,11 +24,11 @@ struct karena_heap;
 struct karena_structure;
 
 /**
- * struct karena_heap_opts - options of karena_heap__create()
+ * struct karena_heap_opts - options for creating a heap
  * @size: of this structure
- * @flags: KARENA_F_PERSIST, KARENA_F_GID
- * @bytes: how much of the arena to take; by default all that its globals leave
- * @mode: 0600 by default; opening takes the rights to read and write
+ * @flags: KARENA_F_PERSIST, KARENA_F_GID; KARENA_F_EXCL to refuse a heap that exists
+ * @bytes: its size, 64 KiB to 4 GiB; by default what the BPF object declares
+ * @mode: 0600 by default, or with KARENA_MODE_EXACT; opening takes read and write rights
  * @gid: the group, with KARENA_F_GID
  * @max_threads: 256 by default
  * @max_structures: 16 by default
@@ -64,14 +64,78 @@ struct karena_structure_opts {
 };
 
 /**
- * karena_heap__create() - make a heap in a BPF object's arena
- * @object: loaded by this process, with KARENA_HEAP() in its source
- * @name: that no other heap has
+ * karena_heap__open_for() - create or reopen a heap for a BPF object
+ * @object: opened and not yet loaded, with KARENA_ARENA() in its source
+ * @name: of the heap
  * @opts: may be NULL
  *
- * The module holds the pages from now on, whatever becomes of @object. The heap
- * lasts until its last user closes it or, with KARENA_F_PERSIST, until it is
- * unlinked as well. This is the only call that needs libbpf.
+ * This is karena_heap__open_or_create() followed by karena_heap__share_arena(), with a
+ * new arena made to suit @object. A heap that exists keeps its size, whatever the
+ * object declares.
+ *
+ * Context: Any thread.
+ * Return: the heap; NULL with an error of those two calls.
+ */
+KARENA_API struct karena_heap *karena_heap__open_for(struct bpf_object *object, const char *name,
+						     const struct karena_heap_opts *opts);
+
+/**
+ * karena_heap__open_or_create() - create or reopen a heap, with no BPF object
+ * @name: of the heap
+ * @opts: with @bytes set, unless the heap exists
+ *
+ * A new heap gets an arena of its own, which takes CAP_BPF but not libbpf. It lasts
+ * until its last user closes it or, with KARENA_F_PERSIST, until it is unlinked as well.
+ * A heap that exists keeps its mode and group, and must match the other options that
+ * are set.
+ *
+ * Context: Any thread.
+ * Return: the heap; NULL with EINVAL for a mismatch, EEXIST, EACCES, EPERM or ENOMEM.
+ */
+KARENA_API struct karena_heap *karena_heap__open_or_create(const char *name,
+							   const struct karena_heap_opts *opts);
+
+/**
+ * karena_heap__share_arena() - give a BPF object the heap's arena
+ * @heap: an open heap
+ * @object: if it is already loaded, it is only checked; if it has no arena, it needs none
+ *
+ * Context: Any thread.
+ * Return: 0; or -EXDEV if @object has or will find another arena, or has __arena globals
+ * other than those of the object that the heap was created for.
+ */
+KARENA_API int karena_heap__share_arena(const struct karena_heap *heap, struct bpf_object *object);
+
+/**
+ * karena_heap__arena_fd() - get the heap's arena, for any BPF loader
+ * @heap: an open heap
+ *
+ * Context: Any thread.
+ * Return: a new close-on-exec file descriptor of the map, for the caller to close; or
+ * -EPERM if the arena is larger than the heap, and the caller is not its owner and lacks
+ * CAP_SYS_ADMIN.
+ */
+KARENA_API int karena_heap__arena_fd(const struct karena_heap *heap);
+
+/**
+ * karena_heap__arena_info() - get the ID and size of the heap's arena
+ * @heap: an open heap
+ * @info: out, with its size set
+ *
+ * Context: Any thread.
+ * Return: 0.
+ */
+KARENA_API int karena_heap__arena_info(const struct karena_heap *heap,
+				       struct karena_arena_info *info);
+
+/**
+ * karena_heap__create() - make a heap in the arena of a BPF object that is loaded
+ * @object: loaded by this process, with KARENA_HEAP() in its source
+ * @name: that no other heap has
+ * @opts: may be NULL; @bytes defaults to what the object's __arena globals leave
+ *
+ * Prefer karena_heap__open_for(), which can also reopen the heap for a later version
+ * of the program.
  *
  * Context: Any thread.
  * Return: the heap; NULL with EEXIST if the name is taken.
@@ -82,6 +146,8 @@ KARENA_API struct karena_heap *karena_heap__create(struct bpf_object *object, co
 /**
  * karena_heap__open() - attach to a heap
  * @name: of the heap
+ *
+ * This gives no BPF object the heap's arena: a loader calls karena_heap__open_for().
  *
  * Context: Any thread.
  * Return: the heap; NULL with ENOENT or EACCES.
