@@ -15,11 +15,30 @@
 
 #define ARRAY_SIZE(a) (sizeof(a) / sizeof((a)[0]))
 
+enum structure_type {
+	STRUCTURE_QUEUE,
+	STRUCTURE_TREE,
+	STRUCTURE_TREE128,
+	STRUCTURE_INTERN
+};
+
+struct heap_plan {
+	uint64_t bytes;
+	uint64_t max_bytes; /* for the structures that are named from now on */
+	unsigned int count;
+	struct structure_plan {
+		enum structure_type type;
+		const char *name;
+		uint64_t max_bytes;
+	} structures[KARENA_HEAP_MAX_STRUCTURES];
+};
+
 struct request {
 	const char *names[2];
 	bool json;
 	bool prometheus;
-	struct karena_channel_opts create;
+	struct karena_channel_opts create; /* its mode and group are a new heap's too */
+	struct heap_plan heap;
 	uint64_t count; /* UINT64_MAX if not given */
 	uint64_t history;
 	int64_t timeout_ms; /* negative if not given */
@@ -49,6 +68,12 @@ int do_heap_show(const struct request *request);
 int do_heap_verify(const struct request *request);
 int do_heap_dump(const struct request *request);
 int do_heap_rm(const struct request *request);
+
+/* heap_create.c */
+void want_structure(struct request *request, enum structure_type type, const char *name);
+int do_heap_create(const struct request *request);
+/* False, after a complaint, if a loader has given its programs another arena. */
+bool describe_arena(struct json_object *to, const struct karena_heap *heap);
 
 /* machine.c */
 int do_list(const struct request *request);

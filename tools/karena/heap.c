@@ -72,6 +72,7 @@ int do_heap_show(const struct request *request)
 	if (!heap || karena_heap__info(heap, &object) || karena_heap__stats(heap, &stats))
 		return failed();
 	describe_object(result, &object);
+	describe_arena(result, heap);
 	json_add_field(result, &stats, capacity);
 	json_add_field(result, &stats, in_use);
 	json_add_field(result, &stats, pending);
@@ -114,6 +115,7 @@ int do_heap_verify(const struct request *request)
 	}
 	if (errno != ENOENT)
 		return failed();
+	healthy &= describe_arena(result, heap);
 	json_add_bool(result, "healthy", healthy);
 	return report(request, result, healthy ? EXIT_SUCCESS : EXIT_NO);
 }

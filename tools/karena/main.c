@@ -9,6 +9,13 @@ static const struct flag {
 } flags[] = {
 	{ 'c', "capacity", "N", "messages that it keeps, rounded up to a power of two (4096)" },
 	{ 's', "max-size", "BYTES", "of one message, as in 200, 64K or 8M (64K)" },
+	{ 'S', "size", "BYTES", "from 64K to 4G; it must be given" },
+	{ 'Q', "queue", "NAME", "add a queue; this and the next three may be repeated" },
+	{ 'R', "tree", "NAME", "add a tree" },
+	{ 'W', "tree128", "NAME", "add a tree with 128-bit keys" },
+	{ 'I', "intern", "NAME", "add an intern store" },
+	{ 'X', "max-bytes", "BYTES", "limit each structure that is named after this (0: none)" },
+	{ 'M', "mode", "OCTAL", "using it takes both read and write bits (600)" },
 	{ 'm', "mode", "OCTAL", "read bits allow subscribing, write bits publishing (600)" },
 	{ 'g', "group", "G", "its group, by name or number (yours)" },
 	{ 'b', "bpf-only", NULL, "let only BPF programs publish" },
@@ -40,6 +47,8 @@ static const struct command {
 	  do_repair },
 	{ "schema", "NAME", "j", "show a channel's schema", 1, 1, do_schema },
 	{ "schema-diff", "A B", "j", "compare two channels' schemas", 2, 2, do_schema_diff },
+	{ "heap create", "NAME", "SQRWIXMgj", "make a heap that lasts until it is removed", 1, 1,
+	  do_heap_create },
 	{ "heap show", "NAME", "j", "show a heap's memory, structures and stalled readers", 1, 1,
 	  do_heap_show },
 	{ "heap verify", "NAME", "j", "check each structure of a heap", 1, 1, do_heap_verify },
@@ -83,6 +92,26 @@ static void set_flag(struct request *r, int id, const char *value)
 	case 's':
 		config->max_size = arg_size("--max-size", value, 1, KARENA_CHANNEL_MAX_SIZE);
 		break;
+	case 'S':
+		r->heap.bytes = arg_size("--size", value, KARENA_HEAP_MIN_SIZE,
+					 KARENA_HEAP_MAX_SIZE);
+		break;
+	case 'Q':
+		want_structure(r, STRUCTURE_QUEUE, value);
+		break;
+	case 'R':
+		want_structure(r, STRUCTURE_TREE, value);
+		break;
+	case 'W':
+		want_structure(r, STRUCTURE_TREE128, value);
+		break;
+	case 'I':
+		want_structure(r, STRUCTURE_INTERN, value);
+		break;
+	case 'X':
+		r->heap.max_bytes = arg_size("--max-bytes", value, 0, KARENA_HEAP_MAX_SIZE);
+		break;
+	case 'M':
 	case 'm':
 		r->create.mode = arg_mode("--mode", value) | KARENA_MODE_EXACT;
 		break;
@@ -168,7 +197,7 @@ static int dispatch(int argc, char **argv)
 		    !strcmp(c->name + 5 * heap, argv[heap]))
 			return run(c, argc - heap, argv + heap, json);
 	if (!strcmp(argv[0], "heap"))
-		complain("heap takes show, verify, dump or rm, and then the heap's name");
+		complain("heap takes create, show, verify, dump or rm, and then the heap's name");
 	else
 		complain("unknown command \"%s\"; \"karena --help\" lists them", argv[0]);
 	return EXIT_USAGE;
