@@ -148,6 +148,25 @@ schemas_are_shown_and_compared() {
 	karena rm a && karena rm b
 }
 
+heap_create_makes_a_lasting_heap_and_its_structures() {
+	karena heap create made --size 1M --mode 660 --group 65534 --queue q --tree t --tree128 w \
+		--max-bytes 128K --intern i --queue small --json >out
+	holds '.capacity == 1048576 and .arena_id > 0 and .gid == 65534' out
+	as_nobody karena heap show made --json | holds '[.structures[] | .kind + " " + .name] ==
+		["queue q", "tree t", "tree w", "intern i", "queue small"]'
+	bpftool map show id "$(jq .arena_id out)" | grep -q ': arena '
+	ends_with 1 'taken' karena heap create made --size 1M
+	karena heap rm made
+	ends_with 2 'needs --size' karena heap create made
+	ends_with 2 '--size' karena heap create made --size 5G
+	ends_with 1 'CAP_BPF' as_nobody karena heap create made --size 1M
+	ends_with 1 'taken' karena heap create made --size 1M --queue twice --tree twice
+	ends_with 1 'none of that name' karena heap show made
+	karena heap create made --size 1M --mode 0 --queue={1..20}
+	karena heap show made --json | holds '(.structures | length) == 20'
+	karena heap rm made
+}
+
 is_stalled() { karena heap show "$1" --json | grep -qF "\"stalled\":[{\"pid\":$2,"; }
 
 heaps_are_shown_dumped_verified_and_removed() {
@@ -169,7 +188,8 @@ heaps_are_shown_dumped_verified_and_removed() {
 	ends_with 1 'none of that name' karena heap show "$heap"
 }
 
-run_cases any_bytes_pass_through_unchanged a_terminal_is_sent_no_control_characters \
+run_cases heap_create_makes_a_lasting_heap_and_its_structures \
+	any_bytes_pass_through_unchanged a_terminal_is_sent_no_control_characters \
 	a_subscriber_may_start_before_the_channel losses_are_exact_and_go_to_standard_error \
 	sub_ends_quietly_when_its_reader_does a_long_line_is_named_and_the_rest_go_out \
 	options_reach_the_channel_and_rights_hold mistakes_are_explained \

@@ -243,6 +243,7 @@ FIXTURE_SETUP(own)
 	ASSERT_NE(NULL, self->heap = karena_heap__create(self->bpf->obj, "own", NULL));
 	self->bpf->bss->address = karena_heap__geometry(self->heap)->arena_address;
 	self->bpf->bss->bytes = karena_heap__geometry(self->heap)->bytes;
+	self->bpf->bss->page_size = getpagesize();
 }
 
 FIXTURE_TEARDOWN(own)
@@ -255,7 +256,7 @@ TEST_F(own, the_heap_is_the_arena_less_its_globals)
 {
 	__u64 *block, *last = NULL;
 
-	ASSERT_EQ(75 * 4096, self->bpf->bss->bytes);
+	ASSERT_EQ((77 * getpagesize() - 8000) & -getpagesize(), self->bpf->bss->bytes);
 	while ((block = karena_heap__alloc(self->heap, 1000)))
 		last = memset(block, 0x55, 1000);
 	program_run(self->bpf->progs.count_good_globals, NULL, 0);
@@ -312,14 +313,14 @@ TEST_F(own, only_free_pages_of_a_mapped_arena_can_be_staged)
 	ASSERT_EQ(0, ioctl(bss->stage_fd, KARENA_IOC_HEAP_STAGE));
 	ASSERT_EQ(-EINVAL, program_run(self->bpf->progs.stage_array, NULL, 0));
 	ASSERT_EQ(-EBUSY, program_run(stage, NULL, 0));
-	bss->bytes = 100 * 4096;
+	bss->bytes = 100 * getpagesize();
 	ASSERT_EQ(-EFAULT, program_run(stage, NULL, 0));
 	bss->address = (__u64)memory_shared(bss->bytes);
 	ASSERT_EQ(-EFAULT, program_run(stage, NULL, 0));
 	bss->address = address + 8;
 	ASSERT_EQ(-EINVAL, program_run(stage, NULL, 0));
 	bss->address = address;
-	bss->bytes = 4096;
+	bss->bytes = KARENA_HEAP_MIN_SIZE - getpagesize();
 	ASSERT_EQ(-EINVAL, program_run(stage, NULL, 0));
 }
 
@@ -338,6 +339,40 @@ TEST_F(own, creation_says_what_is_wrong)
 		     karena_heap__create(heap_bpf__open()->obj, "second", NULL));
 	ASSERT_FAILS(ENAMETOOLONG, "127",
 		     karena_heap__create(object, memset(name, 'n', KARENA_NAME_SIZE), NULL));
+}
+
+TEST(a_loader_that_has_dropped_its_capabilities_still_makes_its_heap)
+{
+	struct bpf_object *object = loaded_arena(1 << 20);
+	struct karena_heap *heap;
+
+	become_user(NOBODY);
+	ASSERT_NE(NULL, heap = karena_heap__create(object, "dropped", NULL));
+	ASSERT_EQ(0, karena_tree__insert(karena_tree__open(heap, "tree", NULL), 1, 1));
+	ASSERT_LE(0, karena_heap__arena_fd(heap));
+}
+
+TEST(a_heap_goes_around_pages_that_the_program_has)
+{
+	KARENA_OPTS(karena_heap_opts, opts, .bytes = 4 << 20);
+	struct heap_bpf *bpf = heap_bpf__open();
+	struct karena_heap *heap;
+	__u64 start, taken;
+
+	bpf_map__set_max_entries(bpf->maps.own_arena, (8 << 20) / getpagesize());
+	ASSERT_EQ(0, heap_bpf__load(bpf));
+	start = (__u64)bpf->arena;
+	bpf->bss->bytes = bpf->bss->page_size = getpagesize();
+	bpf->bss->address = taken = start + (5 << 19);
+	program_run(bpf->progs.alloc_pages, NULL, 0);
+	ASSERT_EQ(taken, bpf->bss->address);
+
+	ASSERT_NE(NULL, heap = karena_heap__create(bpf->obj, "around", &opts));
+	ASSERT_GT(karena_heap__geometry(heap)->arena_address, taken);
+	/* The range that was too short is free again. */
+	bpf->bss->address = start + (1 << 20);
+	program_run(bpf->progs.alloc_pages, NULL, 0);
+	ASSERT_EQ(start + (1 << 20), bpf->bss->address);
 }
 
 static int error_of(int ret)

@@ -37,11 +37,13 @@ static void call_or_destroy(void *arg, unsigned int index)
 		    .config.max_size = 64);
 	KARENA_OPTS(karena_heap_opts, part, .bytes = 256 << 10, .max_threads = 1);
 	struct target *t = arg;
+	struct bpf_object *arena;
 
 	if (index < 3)
 		return call_on_whatever_is_there(t, index);
+	arena = loaded_arena(16 << 20);
 	for (int round = 0; round < 30; round++) {
-		struct karena_heap *heap = karena_heap__create(t->rig.bpf->obj, "doomed", &part);
+		struct karena_heap *heap = karena_heap__create(arena, "doomed", &part);
 		struct karena_channel *channel = karena_channel__open("doomed", &opts);
 		struct karena_queue *queue;
 		struct karena_tree *tree;
@@ -62,10 +64,9 @@ static void call_or_destroy(void *arg, unsigned int index)
 
 TEST(objects_can_be_destroyed_while_kfuncs_use_them)
 {
-	KARENA_OPTS(karena_heap_opts, part, .bytes = 256 << 10);
 	struct target target = {};
 
-	heap_rig_open(&target.rig, 16 << 20, false, &part);
+	heap_rig_open(&target.rig, 256 << 10, false, NULL);
 	in_threads(4, call_or_destroy, &target);
 	ASSERT_GT(target.interrupted, 0);
 }

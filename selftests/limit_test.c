@@ -1,12 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 /* What an unprivileged user, or a memory cgroup, can take. */
-#include <fcntl.h>
 #include <kselftest_harness.h>
-#include <sys/stat.h>
 
+#include "lib/cgroup.h"
 #include "lib/heap_rig.h"
-
-#define CGROUP "/sys/fs/cgroup/karena-limit"
 
 static struct karena_channel *create(int number, __u64 budget)
 {
@@ -75,43 +72,25 @@ TEST(a_request_past_a_limit_is_refused_even_for_root)
 	ASSERT_NE(NULL, strstr(karena_last_error(), "max_subscribers"));
 }
 
-static void write_file(const char *path, const char *text)
-{
-	int fd = open(path, O_WRONLY);
-
-	must(write(fd, text, strlen(text)) > 0 && !close(fd));
-}
-
-static long read_number(const char *path)
-{
-	char text[32] = {};
-	int fd = open(path, O_RDONLY);
-
-	must(read(fd, text, sizeof(text) - 1) > 0 && !close(fd));
-	return atol(text);
-}
-
 TEST(memory_is_charged_to_the_creators_cgroup_and_its_limit_holds)
 {
 	pid_t child;
 
-	write_file("/sys/fs/cgroup/cgroup.subtree_control", "+memory");
-	ASSERT_EQ(0, mkdir(CGROUP, 0755));
-	write_file(CGROUP "/memory.max", "96M");
+	cgroup_make("96M");
 	child = child_fork();
 	if (!child) {
 		struct heap_rig rig;
 
-		write_file(CGROUP "/cgroup.procs", "0");
+		cgroup_enter();
 		heap_rig_open(&rig, 16 << 20, false, NULL);
 		must(create(0, 16 << 20));
-		must(read_number(CGROUP "/memory.current") > 32 << 20);
+		must(cgroup_bytes() > 32 << 20);
 		/* Refused, and not by killing anyone. */
 		_exit(create(1, 128 << 20) ? 0 : errno);
 	}
 	EXPECT_EQ(ENOMEM, child_wait(child));
-	EXPECT_TRUE(eventually(read_number(CGROUP "/memory.current") < 12 << 20));
-	ASSERT_EQ(0, rmdir(CGROUP));
+	EXPECT_TRUE(eventually(cgroup_bytes() < 12 << 20));
+	cgroup_remove();
 }
 
 TEST_HARNESS_MAIN

@@ -6,7 +6,7 @@
 
 char LICENSE[] SEC("license") = "GPL";
 
-KARENA_HEAP(4 << 20);
+KARENA_ARENA(4 << 20);
 
 __u64 counts, newcomers; /* the loader sets these */
 

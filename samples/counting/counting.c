@@ -8,17 +8,19 @@
 
 int main(void)
 {
-	struct counting_bpf *bpf = counting_bpf__open_and_load();
-	struct karena_heap *heap = bpf ? karena_heap__create(bpf->obj, "counting", NULL) : NULL;
+	struct counting_bpf *bpf = counting_bpf__open();
+	struct karena_heap *heap = bpf ? karena_heap__open_for(bpf->obj, "counting", NULL) : NULL;
 	struct karena_tree *counts = heap ? karena_tree__open(heap, "counts", NULL) : NULL;
 	struct karena_queue *queue = counts ? karena_queue__open(heap, "newcomers", NULL) : NULL;
 	struct karena_consumer *consumer = queue ? karena_consumer__open(queue) : NULL;
 	struct karena_pair pair;
 
 	if (!consumer)
-		errx(1, "%s", bpf ? karena_last_error() : "cannot load: try \"karena doctor\"");
+		errx(1, "%s", bpf ? karena_last_error() : "cannot open the BPF object");
 	bpf->bss->counts = karena_tree__handle(counts);
 	bpf->bss->newcomers = karena_queue__handle(queue);
+	if (counting_bpf__load(bpf))
+		errx(1, "cannot load: try \"karena doctor\"");
 	if (counting_bpf__attach(bpf) || system("rm $(mktemp) $(mktemp)"))
 		errx(1, "cannot attach, or make files to show");
 

@@ -6,6 +6,7 @@
 #include <fcntl.h>
 #include <glob.h>
 #include <kselftest_harness.h>
+#include <sys/ioctl.h>
 
 #include "lib/heap_rig.h"
 
@@ -14,6 +15,7 @@
 
 static struct heap_rig rig;
 static struct karena_channel *channel;
+static __u8 *unused_arena;
 
 static void write_setting(const char *path, const char *value)
 {
@@ -74,6 +76,8 @@ FIXTURE_SETUP(set_up)
 	write_setting("/sys/kernel/debug/fail_usercopy/verbose", "0");
 	spare_kmemleak();
 	heap_rig_open(&rig, 64 << 20, false, &part);
+	unused_arena = bpf_map__initial_value(
+		bpf_object__find_map_by_name(loaded_arena(256 << 20), "own_arena"), &(size_t){ 0 });
 	ASSERT_NE(NULL, channel = karena_channel__open("fail", &opts));
 }
 
@@ -82,14 +86,23 @@ FIXTURE_TEARDOWN(set_up)
 	EXPECT_EQ(1000, CALL(&rig, BY_BPF, DRV_INSERT, .count = 1000, .step = 1).sum);
 }
 
+/* By the ioctl, since the library's calls also create an arena or load a program. */
 static bool create_heap(void)
 {
-	KARENA_OPTS(karena_heap_opts, opts, .bytes = 64 << 10, .max_threads = 1,
-		    .max_structures = 1);
-	struct karena_heap *heap = karena_heap__create(rig.bpf->obj, "fail", &opts);
+	struct karena_heap_open request = {
+		.size = sizeof(request),
+		.attr = { "fail", KARENA_F_CREATE | KARENA_F_EXCL },
+		.geometry = { .max_threads = 1, .max_structures = 1 },
+		.address = (__u64)unused_arena,
+		.bytes = KARENA_HEAP_MIN_SIZE,
+	};
+	int fd = open(KARENA_DEVICE, O_RDWR);
+	int err = ioctl(fd, KARENA_IOC_HEAP_OPEN, &request);
 
-	karena_heap__close(heap);
-	return heap;
+	/* Even after a failure, a heap may have been made that still has its pages. */
+	unused_arena += KARENA_HEAP_MIN_SIZE;
+	close(fd);
+	return !err;
 }
 
 static bool use_heap(void)

@@ -13,11 +13,9 @@ void contexts_rig_open(struct contexts_rig *rig, bool all, __u64 budget)
 	*rig = (struct contexts_rig){ contexts_bpf__open() };
 	must(rig->bpf);
 	bpf_object__for_each_program(program, rig->bpf->obj)
-		bpf_program__set_autoload(program,
-					  all || program == rig->bpf->progs.on_create ||
-						  program == rig->bpf->progs.karena_heap_setup);
+		bpf_program__set_autoload(program, all || program == rig->bpf->progs.on_create);
+	must((rig->heap = karena_heap__open_for(rig->bpf->obj, "contexts", NULL)));
 	must(!contexts_bpf__load(rig->bpf));
-	must((rig->heap = karena_heap__create(rig->bpf->obj, "contexts", NULL)));
 	must((rig->queue = karena_queue__open(rig->heap, "queue", NULL)));
 	must((rig->tree = karena_tree__open(rig->heap, "tree", NULL)));
 	must((rig->store = karena_intern__open(rig->heap, "store", NULL)));

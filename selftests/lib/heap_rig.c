@@ -3,19 +3,23 @@
 
 #include <karena/heap_layout.h>
 
+#include "heap.skel.h"
+
 void heap_rig_open(struct heap_rig *rig, size_t bytes, bool hooks,
 		   const struct karena_heap_opts *opts)
 {
+	struct karena_heap_opts sized = opts ? *opts : (struct karena_heap_opts){ sizeof(sized) };
 	static int serial;
 
+	sized.bytes = sized.bytes ?: bytes;
+	sized.flags |= KARENA_F_EXCL;
+	snprintf(rig->name, sizeof(rig->name), "rig-%d-%d", getpid(), serial++);
 	must((rig->bpf = driver_bpf__open()));
-	must(!bpf_map__set_max_entries(rig->bpf->maps.karena_arena, bytes / getpagesize()));
+	must((rig->heap = karena_heap__open_for(rig->bpf->obj, rig->name, &sized)));
 	bpf_program__set_autoload(rig->bpf->progs.on_create, hooks);
 	bpf_program__set_autoload(rig->bpf->progs.on_ioctl, hooks);
 	must(!driver_bpf__load(rig->bpf));
 
-	snprintf(rig->name, sizeof(rig->name), "rig-%d-%d", getpid(), serial++);
-	must((rig->heap = karena_heap__create(rig->bpf->obj, rig->name, opts)));
 	must((rig->queue = karena_queue__open(rig->heap, "queue", NULL)));
 	must((rig->tree = karena_tree__open(rig->heap, "tree", NULL)));
 	must((rig->store = karena_intern__open(rig->heap, "store", NULL)));
@@ -28,6 +32,15 @@ void heap_rig_close(struct heap_rig *rig)
 {
 	karena_heap__close(rig->heap);
 	driver_bpf__destroy(rig->bpf);
+}
+
+struct bpf_object *loaded_arena(size_t bytes)
+{
+	struct heap_bpf *bpf = heap_bpf__open();
+
+	must(bpf && !bpf_map__set_max_entries(bpf->maps.own_arena, bytes / getpagesize()));
+	must(!heap_bpf__load(bpf));
+	return bpf->obj;
 }
 
 static __u64 default_handle(const struct heap_rig *rig, enum driver_op op)

@@ -27,6 +27,8 @@ struct heap_rig {
 void heap_rig_open(struct heap_rig *rig, size_t bytes, bool hooks,
 		   const struct karena_heap_opts *opts);
 void heap_rig_close(struct heap_rig *rig);
+/* For many calls of karena_heap__create(), where an arena for each heap would cost too much. */
+struct bpf_object *loaded_arena(size_t bytes);
 
 /* Returns @call, with its results filled in. */
 struct call heap_rig_call(struct heap_rig *rig, enum side side, struct call call);

@@ -8,7 +8,7 @@
 
 char LICENSE[] SEC("license") = "GPL";
 
-KARENA_HEAP(32 << 20);
+KARENA_ARENA(32 << 20);
 
 __u64 heap, queue, tree, store, channel;
 __u64 budget; /* of runs for each source */

@@ -22,7 +22,7 @@ KARENA_HEAP_IN(own_arena);
 
 __u64 __arena globals[1000];
 
-__u64 address, bytes, word;
+__u64 address, bytes, word, page_size;
 int stage_fd;
 __s64 found[6];
 
@@ -54,9 +54,17 @@ int swap_word(void *ctx)
 }
 
 SEC("syscall")
+int alloc_pages(void *ctx)
+{
+	address = (__u64)bpf_arena_alloc_pages___karena(&own_arena, (void *)address,
+							bytes / page_size, -1, 0);
+	return 0;
+}
+
+SEC("syscall")
 int free_pages(void *ctx)
 {
-	bpf_arena_free_pages___karena(&own_arena, (void *)address, bytes / 4096);
+	bpf_arena_free_pages___karena(&own_arena, (void *)address, bytes / page_size);
 	return 0;
 }
 
