@@ -2,9 +2,11 @@
 /* Strict reading of options. */
 #include "args.h"
 
+#include <ctype.h>
 #include <errno.h>
 #include <grp.h>
 #include <inttypes.h>
+#include <math.h>
 #include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
@@ -49,22 +51,58 @@ uint64_t arg_number(const char *option, const char *text, uint64_t least, uint64
 	return value;
 }
 
+/* A number, and K, M or G for a power of 1024. With those it may have a fraction, rounded up. */
+static bool read_scaled(const char *text, uint64_t *value, const char **rest)
+{
+	static const char digits[] = "0123456789", units[] = "KMG";
+	size_t whole = strspn(text, digits);
+	size_t places = text[whole] == '.' ? strspn(text + whole + 1, digits) : 0;
+	const char *unit, *end = text + whole + (places ? places + 1 : 0);
+	long double scaled = strtold(text, NULL);
+
+	end += strspn(end, " ");
+	unit = *end ? strchr(units, toupper((unsigned char)*end)) : NULL;
+	if (unit)
+		scaled *= 1 << 10 * (unit - units + 1);
+	if (!(whole + places) || (places && !unit) || !(scaled < 0x1p63))
+		return false;
+	*value = ceill(scaled);
+	*rest = unit ? end + 1 : end;
+	return true;
+}
+
+static bool says_bytes(const char *unit)
+{
+	return !strcasecmp(unit, "B") || !strcasecmp(unit, "iB");
+}
+
 uint64_t arg_size(const char *option, const char *text, uint64_t least, uint64_t most)
 {
-	static const char units[] = "kKmMgG";
+	const char *rest;
 	uint64_t value;
-	char *rest;
-	bool good = read_digits(text, 10, &value, &rest);
-	const char *unit = *rest ? strchr(units, *rest) : NULL;
-	int shift = unit ? 10 * ((unit - units) / 2 + 1) : 0;
 
-	if (unit)
-		rest += strcmp(rest + 1, "iB") ? 1 : 3;
-	if (!good || *rest || value > most >> shift || value << shift < least)
+	if (!read_scaled(text, &value, &rest) || (*rest && !says_bytes(rest)) || value < least ||
+	    value > most)
 		refuse("%s takes %" PRIu64 " to %" PRIu64
-		       " bytes, as in 4096, 64K or 8M, not \"%s\"",
+		       " bytes, as in 4096, 64KB or 1.5M, not \"%s\"",
 		       option, least, most, text);
-	return value << shift;
+	return value;
+}
+
+uint64_t arg_messages(const char *option, const char *text, uint64_t least, uint64_t most)
+{
+	const char *rest;
+	uint64_t value;
+	bool good = read_scaled(text, &value, &rest);
+
+	if (good && says_bytes(rest))
+		refuse("%s counts messages, not bytes; for \"%s\" in all, use --size", option,
+		       text);
+	if (!good || *rest || value < least || value > most)
+		refuse("%s takes a whole number from %" PRIu64 " to %" PRIu64
+		       ", as in 1000 or 4k, not \"%s\"",
+		       option, least, most, text);
+	return value;
 }
 
 int64_t arg_seconds(const char *option, const char *text)

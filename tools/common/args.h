@@ -13,8 +13,10 @@ int next_option(int argc, char **argv, const struct option *options);
 
 /* Decimal digits. */
 uint64_t arg_number(const char *option, const char *text, uint64_t least, uint64_t most);
-/* The same, with K, M or G after it for that many KiB, MiB or GiB. */
+/* Bytes, as in 4096, 64K, 64KB, 64KiB or 1.5M. K, M and G are always powers of 1024. */
 uint64_t arg_size(const char *option, const char *text, uint64_t least, uint64_t most);
+/* The same without a B, for a number of messages. */
+uint64_t arg_messages(const char *option, const char *text, uint64_t least, uint64_t most);
 /* Seconds, with a fraction or without. Returns milliseconds, rounded up. */
 int64_t arg_seconds(const char *option, const char *text);
 /* Octal, with read and write bits only. */

@@ -87,7 +87,8 @@ static void set_flag(struct request *r, int id, const char *value)
 
 	switch (id) {
 	case 'c':
-		config->capacity = arg_number("--capacity", value, 1, KARENA_CHANNEL_MAX_CAPACITY);
+		config->capacity = arg_messages("--capacity", value, 1,
+						KARENA_CHANNEL_MAX_CAPACITY);
 		break;
 	case 's':
 		config->max_size = arg_size("--max-size", value, 1, KARENA_CHANNEL_MAX_SIZE);
