@@ -33,6 +33,15 @@ no_module() {
 	ends_with 1 'modprobe karena' karena-filemon
 }
 
+no_module_where_it_must_be_signed() {
+	local enforced=(with_file yes /sys/module/module/parameters/sig_enforce)
+
+	echo Y >yes
+	both_say 'takes only signed modules: sign karena.ko' "${enforced[@]}"
+	ends_with 1 'sign karena.ko' "${enforced[@]}" karena list
+	ends_with 1 'sign karena.ko' "${enforced[@]}" karena-filemon
+}
+
 a_module_without_btf() {
 	local level
 
@@ -86,6 +95,7 @@ root_of_a_user_namespace() {
 	ends_with 1 "$words" unshare -Ur "$helpers/stage" require
 }
 
-run_cases a_sound_machine_passes no_module a_module_without_btf the_module_loads_again \
+run_cases a_sound_machine_passes no_module no_module_where_it_must_be_signed \
+	a_module_without_btf the_module_loads_again \
 	bpf_lsm_off another_abi no_right_to_the_device only_cap_bpf_and_cap_perfmon \
 	root_of_a_user_namespace

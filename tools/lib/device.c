@@ -22,7 +22,7 @@ static int explain_open(int err)
 		return fail(err, "cannot open " KARENA_DEVICE ": %m");
 	/* Not -ENOENT, which says that a name is not there. */
 	if (access("/sys/module/karena", F_OK))
-		return fail(-ENODEV, "the karena module is not loaded: run \"modprobe karena\"");
+		return fail(-ENODEV, "%s", machine_module_missing());
 	return fail(-ENODEV, "the karena module is loaded, but there is no " KARENA_DEVICE
 			     ": mount devtmpfs, or pass the device into this container");
 }

@@ -32,4 +32,7 @@ int object_fail(int err, const char *verb, enum karena_kind kind, const char *na
 int object_unlink(enum karena_kind kind, const char *name);
 int object_info(int fd, struct karena_object_info *info);
 
+/* What to say when the module is not loaded. */
+const char *machine_module_missing(void);
+
 #endif /* KARENA_LIB_INTERNAL_H */

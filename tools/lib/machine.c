@@ -47,18 +47,33 @@ static void check_kernel(struct karena_finding *finding)
 		found(OK, "Linux %s, with BTF", system.release);
 }
 
-static void check_signing(struct karena_finding *finding)
+static bool takes_only_signed_modules(void)
 {
 	const char *lockdown = line_of("/sys/kernel/security/lockdown");
-	bool locked = *lockdown && !strstr(lockdown, "[none]");
 
-	if (!locked && strcmp(line_of("/sys/module/module/parameters/sig_enforce"), "Y"))
+	if (*lockdown && !strstr(lockdown, "[none]"))
+		return true;
+	return !strcmp(line_of("/sys/module/module/parameters/sig_enforce"), "Y");
+}
+
+#define HOW_TO_SIGN "sign karena.ko, and enrol the key with \"mokutil --import\""
+
+const char *machine_module_missing(void)
+{
+	if (takes_only_signed_modules())
+		return "the karena module is not loaded, and the kernel takes only signed modules: " HOW_TO_SIGN
+		       "; then run \"modprobe karena\"";
+	return "the karena module is not loaded: run \"modprobe karena\"";
+}
+
+static void check_signing(struct karena_finding *finding)
+{
+	if (!takes_only_signed_modules())
 		found(OK, "the kernel takes unsigned modules");
 	else if (module_is_loaded())
 		found(OK, "the kernel takes only signed modules, and has taken this one");
 	else
-		found(WARNING,
-		      "the kernel takes only signed modules: sign karena.ko, and enrol the key with \"mokutil --import\"");
+		found(WARNING, "the kernel takes only signed modules: " HOW_TO_SIGN);
 }
 
 static void check_module(struct karena_finding *finding)
@@ -66,7 +81,7 @@ static void check_module(struct karena_finding *finding)
 	if (module_is_loaded())
 		found(OK, "loaded");
 	else
-		found(FAILED, "the karena module is not loaded: run \"modprobe karena\"");
+		found(FAILED, "%s", machine_module_missing());
 }
 
 static void check_btf(struct karena_finding *finding)
