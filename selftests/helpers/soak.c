@@ -2,10 +2,16 @@
 /*
  * soak SECONDS: files are created without pause, through the LSM hook into all
  * structures, while readers check what they see and are killed at random.
+ * Each reader has user, pid and time namespaces of its own. Meanwhile CPUs go
+ * off and on, and the page cache takes all free memory.
  */
+#include <fcntl.h>
+#include <sched.h>
+#include <sys/prctl.h>
+#include <sys/sysinfo.h>
+
 #include "lib/contexts_rig.h"
 
-#define MAKERS 2
 #define READERS 3
 
 static void read_until_killed(struct contexts_rig *rig)
@@ -33,14 +39,74 @@ static void read_until_killed(struct contexts_rig *rig)
 	}
 }
 
-static pid_t start(struct contexts_rig *rig, bool reader)
+/* Only a child gets new pid and time namespaces. Its parent ends, and leaves it to us. */
+static pid_t start_reader(struct contexts_rig *rig)
+{
+	static pid_t *reader;
+	pid_t parent;
+
+	reader = reader ?: memory_shared(sizeof(*reader));
+	parent = child_fork();
+	if (!parent) {
+		pid_t child;
+
+		must(!unshare(CLONE_NEWUSER | CLONE_NEWPID | CLONE_NEWTIME));
+		must(dprintf(open("/proc/self/timens_offsets", O_WRONLY), "monotonic 999 0\n") > 0);
+		child = fork();
+		if (!child)
+			read_until_killed(rig);
+		*reader = child;
+		_exit(child < 0);
+	}
+	must(!child_wait(parent));
+	return *reader;
+}
+
+static void toggle_a_cpu(void)
+{
+	static unsigned int turn;
+	char path[64];
+	int fd;
+
+	sleep(1);
+	if (get_nprocs_conf() < 2)
+		return;
+	snprintf(path, sizeof(path), "/sys/devices/system/cpu/cpu%d/online",
+		 1 + turn++ % (get_nprocs_conf() - 1));
+	fd = open(path, O_WRONLY);
+	must(write(fd, "0", 1) == 1);
+	usleep(200000);
+	must(write(fd, "1", 1) == 1 && !close(fd));
+}
+
+/* A hole as large as memory, in the one place that is writable and no tmpfs. */
+static void fill_the_page_cache(void)
+{
+	static char buffer[1 << 20];
+	static int fd;
+	struct sysinfo system;
+
+	if (!fd) {
+		fd = open("build/soak-hole", O_RDWR | O_CREAT, 0600);
+		must(!unlink("build/soak-hole") && !sysinfo(&system));
+		must(!ftruncate(fd, system.totalram * system.mem_unit));
+	}
+	if (read(fd, buffer, sizeof(buffer)) > 0)
+		return;
+	must(!lseek(fd, 0, SEEK_SET));
+	sleep(30);
+}
+
+static void (*const chores[])(void) = { touch_a_file, touch_a_file, toggle_a_cpu,
+					fill_the_page_cache };
+#define CHORES (int)(sizeof(chores) / sizeof(*chores))
+
+static pid_t repeat(void (*chore)(void))
 {
 	pid_t child = child_fork();
 
-	if (!child && reader)
-		read_until_killed(rig);
 	while (!child)
-		touch_a_file();
+		chore();
 	return child;
 }
 
@@ -64,25 +130,26 @@ int main(int argc, char **argv)
 	double seconds = argc > 1 ? atof(argv[1]) : 60, began = seconds_now();
 	/* The least in each fifth of the run, since the queue comes and goes. */
 	long heap[5], kernel[5], kills = 0;
-	pid_t children[MAKERS + READERS];
+	pid_t children[CHORES + READERS];
 	struct contexts_rig rig;
 	__u64 seed = 1;
 
+	must(!prctl(PR_SET_CHILD_SUBREAPER, 1));
 	contexts_rig_open(&rig, false, -1ULL);
 	must(bpf_program__attach(rig.bpf->progs.on_create));
-	for (int i = 0; i < MAKERS + READERS; i++)
-		children[i] = start(&rig, i >= MAKERS);
+	for (int i = 0; i < CHORES + READERS; i++)
+		children[i] = i < CHORES ? repeat(chores[i]) : start_reader(&rig);
 
 	for (int part = 0; part < 5; part++) {
 		heap[part] = __LONG_MAX__;
 		kernel[part] = __LONG_MAX__;
 		do {
-			int victim = MAKERS + next_random(&seed) % READERS;
+			int victim = CHORES + next_random(&seed) % READERS;
 			long now;
 
 			usleep(next_random(&seed) % 100000);
 			child_kill(children[victim]);
-			children[victim] = start(&rig, true);
+			children[victim] = start_reader(&rig);
 			kills++;
 			contexts_rig_drain(&rig);
 			now = heap_stats_of(rig.heap).in_use / 1024;
@@ -95,7 +162,7 @@ int main(int argc, char **argv)
 		       kernel[part]);
 	}
 
-	for (int i = 0; i < MAKERS + READERS; i++)
+	for (int i = 0; i < CHORES + READERS; i++)
 		child_kill(children[i]);
 	contexts_rig_audit(&rig);
 	must(heap[4] <= heap[1] + 32 && kernel[4] <= kernel[1] + 4096);
