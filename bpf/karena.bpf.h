@@ -7,9 +7,24 @@
  * Any that takes a handle can return -ENOENT if the handle is stale, -EINVAL if
  * it is of another kind, -EAGAIN if its retries are spent, and -EUCLEAN if
  * someone has scribbled on the shared memory.
+ *
+ * With KARENA_OPTIONAL defined first, the kfuncs are weak, so the object also
+ * loads where the module is not. Each call must then be behind karena_is_loaded().
  */
 #ifndef KARENA_BPF_H
 #define KARENA_BPF_H
+
+#include <bpf/bpf_helpers.h>
+
+#pragma push_macro("__ksym")
+#ifdef KARENA_OPTIONAL
+#undef __ksym
+#define __ksym __weak __attribute__((section(".ksyms")))
+/* Constant once the object is loaded, so the verifier drops the branch that is not taken. */
+#define karena_is_loaded() bpf_ksym_exists(bpf_karena_channel_publish)
+#else
+#define karena_is_loaded() true
+#endif
 
 #include <karena/channel.bpf.h>
 #include <karena/epoch.bpf.h>
@@ -18,5 +33,7 @@
 #include <karena/queue.bpf.h>
 #include <karena/tree.bpf.h>
 #include <karena/tree128.bpf.h>
+
+#pragma pop_macro("__ksym")
 
 #endif /* KARENA_BPF_H */
