@@ -17,6 +17,7 @@
  * since a large block has no older message until its commit.
  */
 #include "channel.h"
+#include "lanes.h"
 
 #define KIB 1024U
 #define MIB (1024U * KIB)
@@ -62,6 +63,10 @@ static u32 power_of_two_from(u32 n)
 
 static const char *bad_field(const struct karena_channel_config *config)
 {
+	u32 known = KARENA_CHANNEL_F_BPF_ONLY | KARENA_CHANNEL_F_LANES;
+
+	if (config->flags & KARENA_CHANNEL_F_LANES)
+		known |= KARENA_CHANNEL_F_TIME;
 	if (config->capacity > KARENA_CHANNEL_MAX_CAPACITY)
 		return "capacity";
 	if (config->max_size > KARENA_CHANNEL_MAX_SIZE)
@@ -81,7 +86,7 @@ static const char *bad_field(const struct karena_channel_config *config)
 		return "max_views";
 	if (config->pattern > KARENA_PATTERN_MAILBOX)
 		return "pattern";
-	if (config->flags & ~KARENA_CHANNEL_F_BPF_ONLY)
+	if (config->flags & ~known)
 		return "flags";
 	for (size_t i = 0; i < ARRAY_SIZE(config->reserved); i++)
 		if (config->reserved[i])
@@ -329,6 +334,12 @@ const char *channel_plan(struct karena_channel_geometry *geometry,
 	if (field)
 		return field;
 	fill_defaults(&plan);
+	if (config->flags & KARENA_CHANNEL_F_LANES) {
+		*geometry = (struct karena_channel_geometry){ .config = plan.config,
+							      .page_size = page_size,
+							      .nr_cpus = nr_cpus };
+		return lanes_plan(geometry);
+	}
 	if (config->bytes && !choose_share(&plan))
 		return "bytes";
 	lay_out(&plan, plan.share);

@@ -6,7 +6,7 @@
  * those of channel_abi.h. The geometry's other fields locate:
  *
  *   shared_offset     struct karena_lanes_control, and right after it a
- *                     struct karena_lane for each of KARENA_NR_LANES()
+ *                     struct karena_lane_state for each of KARENA_NR_LANES()
  *   blocks_offset     nr_blocks of struct karena_lanes_block
  *   ring_offset       nr_blocks 64-bit entries: the full blocks, oldest first
  *   tiers[0].offset   the pool: nr_blocks times tiers[0].block_size bytes
@@ -51,7 +51,7 @@ struct karena_lanes_control {
 #define KARENA_LANE_WAKE 2 /* plus a count: a sleeper wants to hear of that message */
 #define KARENA_LANE_QUIET (~0ULL)
 
-struct karena_lane {
+struct karena_lane_state {
 	__u64 head; /* messages published */
 	__u64 begun; /* commits begun: @head, or one more */
 	__u64 pad0[6];

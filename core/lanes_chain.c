@@ -1,0 +1,165 @@
+// SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+/*
+ * Finding and copying messages in a lane's chain of blocks, any of which may be reused at
+ * any moment. Nothing here writes to shared memory. lanes.c has the invariants.
+ */
+#include "lanes.h"
+
+/* Fill in the rest of @place from the block with its number and id. */
+static bool read_first(const struct lanes *lanes, struct lanes_place *place)
+{
+	const struct karena_lanes_block *block = &lanes->blocks[place->block];
+	u32 start = READ_ONCE(block->start);
+
+	place->count = READ_ONCE(block->count);
+	if (start > lanes->block_size || start % 8)
+		return false;
+	place->offset = array_index_nospec(start, lanes->block_size + 1);
+	return lanes_still_there(lanes, place) && place->count <= KARENA_CHANNEL_COUNT_MAX;
+}
+
+bool lanes_first_place(const struct lanes *lanes, u32 lane, u32 block, struct lanes_place *place)
+{
+	if (!lanes_admit(lanes, &block))
+		return false;
+	place->block = block;
+	place->id = READ_ONCE(lanes->blocks[block].id);
+	return KARENA_LANES_ID_LANE(place->id) == lane && read_first(lanes, place);
+}
+
+int lanes_last_block(const struct lanes *lanes, u32 lane, u64 head, struct lanes_place *place)
+{
+	const struct karena_lane_state *shared = &lanes->table[lane];
+	/* Pairs with swap_at(), so that the id is no older than this. */
+	u32 block = smp_load_acquire(&shared->block);
+	bool sound;
+
+	if (block == KARENA_LANES_NO_BLOCK)
+		return -ENOENT;
+	if (!lanes_admit(lanes, &block))
+		return -EUCLEAN;
+	place->block = block;
+	place->id = READ_ONCE(lanes->blocks[block].id);
+	/* If the block has been reused since, the next load sees that the lane has left it. */
+	smp_rmb();
+	/* Pairs with swap_at() too: it may have come back to the lane, with other contents. */
+	if (smp_load_acquire(&shared->block) != block)
+		return -EAGAIN;
+	sound = KARENA_LANES_ID_LANE(place->id) == lane && read_first(lanes, place);
+	if (!sound)
+		return lanes_still_there(lanes, place) ? -EUCLEAN : -EAGAIN;
+	return head <= place->count + lanes->block_size / lanes->prefix ? 0 : -EUCLEAN;
+}
+
+bool lanes_follow(const struct lanes *lanes, struct lanes_place *place)
+{
+	struct lanes_place next = {
+		.id = place->id + KARENA_LANES_ID_STEP,
+		/* Pairs with swap_at(). */
+		.block = smp_load_acquire(&lanes->blocks[place->block].next),
+	};
+
+	if (!place->id || !lanes_admit(lanes, &next.block) || !read_first(lanes, &next))
+		return false;
+	*place = next;
+	return true;
+}
+
+bool lanes_walk(const struct lanes *lanes, struct lanes_place *place, u64 count)
+{
+	while (place->count < count) {
+		struct lanes_prefix prefix;
+		u32 size;
+
+		if (!lanes_peek(lanes, place, &prefix))
+			return false;
+		size = ALIGN(lanes->prefix + prefix.record.len, 8U);
+		if (size > lanes->block_size - place->offset)
+			return false;
+		place->offset += size;
+		place->count++;
+	}
+	return true;
+}
+
+bool lanes_copy_out(const struct lanes *lanes, struct lanes_place *place, void *buffer, u32 len)
+{
+	struct lanes_place at = *place;
+	u32 done = 0;
+
+	at.offset += lanes->prefix;
+	for (;;) {
+		u32 piece = min_t(u32, len - done, lanes->block_size - at.offset);
+
+		if (buffer && piece)
+			env_copy_racy((u8 *)buffer + done, lanes_bytes(lanes, at.block) + at.offset,
+				      piece);
+		if (!lanes_still_there(lanes, &at))
+			return false;
+		at.offset += ALIGN(piece, 8U);
+		done += piece;
+		if (done == len)
+			break;
+		if (!lanes_follow(lanes, &at) || at.count != place->count + 1)
+			return false;
+		at.offset = 0;
+	}
+	at.count = place->count + 1;
+	*place = at;
+	return true;
+}
+
+/* Does a message begin in the block of @first, and is it past the block with id @left? */
+static bool is_onward(const struct lanes *lanes, const struct lanes_place *first, u64 left)
+{
+	return first->offset + lanes->prefix <= lanes->block_size &&
+	       (!left || seq_before(left, first->id));
+}
+
+/*
+ * Of @lane's blocks in the ring, between those with ids @left and @last: the latest that begins
+ * with message @next or before, or else the oldest. They are in order from the hand on, but for
+ * any that the hand has passed over. Those are older, and no longer promised to anyone.
+ */
+static bool search_ring(const struct lanes *lanes, u32 lane, u64 next, u64 left, u64 last,
+			struct lanes_place *best)
+{
+	u32 index = READ_ONCE(lanes->control->hand) % lanes->nr_blocks;
+	bool found = false;
+
+	for (u32 i = 0; i < lanes->nr_blocks; i++) {
+		u64 entry = READ_ONCE(lanes->ring[index]);
+		struct lanes_place first;
+
+		index = index + 1 < lanes->nr_blocks ? index + 1 : 0;
+		if (KARENA_LANES_ENTRY_LANE(entry) != lane ||
+		    !lanes_first_place(lanes, lane, KARENA_LANES_ENTRY_BLOCK(entry), &first) ||
+		    !is_onward(lanes, &first, left) || !seq_before(first.id, last))
+			continue;
+		if (!found || (first.count <= next && seq_before(best->id, first.id)))
+			*best = first;
+		found = true;
+		if (first.count > next)
+			break;
+	}
+	return found;
+}
+
+int lanes_seek(const struct lanes *lanes, u32 lane, u64 next, u64 head, struct lanes_place *place)
+{
+	struct lanes_place last;
+	u64 left = place->id;
+	int err = lanes_last_block(lanes, lane, head, &last);
+
+	if (err == -ENOENT && READ_ONCE(lanes->table[lane].floor) < head)
+		return -EUCLEAN;
+	if (err)
+		return err;
+	if ((last.count > next || !is_onward(lanes, &last, left)) &&
+	    search_ring(lanes, lane, next, left, last.id, place))
+		return 0;
+	if (!is_onward(lanes, &last, left))
+		return -ENOENT;
+	*place = last;
+	return 0;
+}

@@ -1,0 +1,205 @@
+// SPDX-License-Identifier: GPL-2.0
+/* A channel with lanes in plain memory. */
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "lanes_rig.h"
+
+static struct karena_channel_geometry plan_for(u32 cpus, struct karena_channel_config config)
+{
+	struct karena_channel_geometry geometry;
+
+	config.flags |= KARENA_CHANNEL_F_LANES;
+	MUST(!channel_plan(&geometry, &config, cpus, getpagesize()));
+	return geometry;
+}
+
+static struct lanes_rig *build(struct karena_channel_geometry geometry)
+{
+	struct lanes_rig *rig = calloc(1, sizeof(*rig));
+	size_t page = geometry.page_size;
+	/* Between two pages that fault, to catch any access past the region. */
+	u8 *base = mmap(NULL, geometry.bytes + 2 * page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1,
+			0);
+
+	MUST(rig && base != MAP_FAILED);
+	base += page;
+	MUST(!mprotect(base, geometry.bytes, PROT_READ | PROT_WRITE));
+	rig->geometry = geometry;
+	lanes_attach(&rig->lanes, &geometry, base, base + geometry.shared_offset);
+	lanes_format(&rig->lanes, &geometry);
+	rig->publishers = U64_MAX;
+	rig->truth.publishers = &rig->publishers;
+	rig->truth.facts = calloc(rig->lanes.nr_lanes, sizeof(*rig->truth.facts));
+	return rig;
+}
+
+struct lanes_rig *lanes_rig_of(u32 cpus, struct karena_channel_config config)
+{
+	return build(plan_for(cpus, config));
+}
+
+struct lanes_rig *lanes_rig_tiny(u32 lanes, u32 blocks, u32 block_size, u32 flags)
+{
+	struct karena_channel_geometry geometry =
+		plan_for(0, (struct karena_channel_config){ .max_size = 3 * block_size,
+							    .first_seq = -5ULL,
+							    .max_publishers = lanes,
+							    .max_subscribers = 1,
+							    .flags = flags,
+							    .bytes = 16384 });
+
+	MUST(blocks <= geometry.nr_blocks && block_size <= geometry.tiers[0].block_size);
+	geometry.nr_blocks = blocks;
+	geometry.tiers[0].block_size = block_size;
+	return build(geometry);
+}
+
+void lanes_rig_free(struct lanes_rig *rig)
+{
+	size_t page = rig->geometry.page_size;
+
+	munmap((u8 *)rig->lanes.header - page, rig->geometry.bytes + 2 * page);
+	free(rig->truth.facts);
+	free(rig);
+}
+
+bool lanes_rig_is_healthy(struct lanes_rig *rig)
+{
+	struct karena_channel_health health = {};
+
+	lanes_diagnose(&rig->lanes, &rig->truth, &health);
+	return health.healthy;
+}
+
+u64 lanes_rig_published(const struct lanes_rig *rig)
+{
+	return lanes_total(&rig->lanes, (struct lanes_share){ 0, 1 });
+}
+
+void lanes_rig_quieten(struct lanes_rig *rig)
+{
+	lanes_doze(&rig->lanes, &rig->truth);
+	lanes_doze(&rig->lanes, &rig->truth);
+	lanes_settle(&rig->lanes);
+}
+
+/* Real threads tick it too, and must not be ordered by it. */
+__attribute__((no_sanitize("thread"))) static u64 tick(struct lanes_rig *rig)
+{
+	return ++rig->now;
+}
+
+static u64 clock_of(const struct lanes_merge *merge)
+{
+	const u8 *receiver = (const u8 *)merge - offsetof(struct lanes_receiver, reader.merge);
+
+	return tick(((const struct lanes_receiver *)receiver)->rig);
+}
+
+void lanes_sender_join(struct lanes_sender *sender, struct lanes_rig *rig, u32 lane)
+{
+	sender->rig = rig;
+	sender->lane = lane;
+	lanes_writer_init(&sender->writer, &rig->lanes, lane, lane + 1,
+			  lanes_learn(&rig->lanes, &rig->truth, lane));
+}
+
+void lanes_sender_replace(struct lanes_sender *sender)
+{
+	lanes_reap(&sender->rig->lanes, &sender->rig->truth, sender->lane);
+	lanes_sender_join(sender, sender->rig, sender->lane);
+}
+
+int lanes_send(struct lanes_sender *sender, u32 len)
+{
+	struct lanes_writer *writer = &sender->writer;
+	int result = len % 2 ? lanes_reserve(writer, len) : LANES_ASIDE;
+	bool timed = lanes_are_timed(writer->lanes);
+	u64 words[len / 8 + 1];
+
+	if (result < 0)
+		return result;
+	payload_fill(result ? words : lanes_reserved_data(writer), sender->lane % PAYLOAD_SENDERS,
+		     writer->count, len);
+	if (result)
+		return lanes_publish(writer, words, len, timed ? tick(sender->rig) : 0);
+	return lanes_commit(writer, len, timed ? tick(sender->rig) : 0);
+}
+
+void lanes_burst(struct lanes_sender *sender, u32 len, u64 count)
+{
+	while (count--)
+		MUST(lanes_send(sender, len) >= 0);
+}
+
+void lanes_receiver_join_as(struct lanes_receiver *receiver, struct lanes_rig *rig,
+			    struct karena_channel_subscribe how)
+{
+	const struct lanes *lanes = &rig->lanes;
+
+	*receiver = (struct lanes_receiver){
+		.rig = rig,
+		.merges = how.flags & KARENA_SUBSCRIBE_F_MERGE,
+		.expected = calloc(lanes->nr_lanes, sizeof(u64)),
+		.buffer = malloc(lanes->max_size),
+		.memory = calloc(1, lanes_reader_bytes(lanes)),
+	};
+	lanes_reader_init(&receiver->reader, lanes, calloc(1, sizeof(*receiver->reader.page)), &how,
+			  receiver->memory);
+	receiver->reader.merge.clock = clock_of;
+	for (u32 lane = 0; lane < lanes->nr_lanes; lane++)
+		receiver->expected[lane] = receiver->reader.watch.tracks[lane].next;
+}
+
+void lanes_receiver_leave(struct lanes_receiver *receiver)
+{
+	free(receiver->reader.page);
+	free(receiver->expected);
+	free(receiver->buffer);
+	free(receiver->memory);
+}
+
+int lanes_receive(struct lanes_receiver *receiver)
+{
+	const struct lanes *lanes = &receiver->rig->lanes;
+	struct lanes_message *got = &receiver->last;
+	int err = (receiver->merges ? lanes_read_merged : lanes_read)(&receiver->reader,
+								      receiver->buffer,
+								      lanes->max_size, got);
+	u64 count = got->seq - lanes->first_seq;
+
+	if (err)
+		return err;
+	MUST(payload_is_whole(receiver->buffer, got->len));
+	MUST(payload_sender(receiver->buffer) == got->lane % PAYLOAD_SENDERS);
+	MUST(payload_number(receiver->buffer) == count);
+	MUST(count == receiver->expected[got->lane] + got->lost);
+	MUST(lanes_share_has(receiver->reader.watch.share, got->lane));
+	receiver->expected[got->lane] = count + 1;
+	receiver->received++;
+	receiver->lost += got->lost;
+	return 0;
+}
+
+void lanes_drain(struct lanes_receiver *receiver)
+{
+	const struct lanes_reader *reader = &receiver->reader;
+	const struct lanes *lanes = &receiver->rig->lanes;
+	struct lanes_share share = reader->watch.share;
+	u64 unreported = 0;
+	int err;
+
+	do
+		err = lanes_receive(receiver);
+	while (!err);
+	MUST(err == -EAGAIN);
+	for (u32 lane = share.reader; lane < lanes->nr_lanes; lane += share.readers) {
+		MUST(receiver->expected[lane] + reader->cursors[lane].gap ==
+		     lanes->table[lane].head);
+		unreported += reader->cursors[lane].gap;
+	}
+	MUST(reader->page->received == receiver->received);
+	MUST(reader->page->lost == receiver->lost + unreported);
+	MUST(reader->page->next_seq == lanes->first_seq + lanes_total(lanes, share));
+}
