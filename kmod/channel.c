@@ -30,6 +30,7 @@ static void channel_free(struct karena_object *object)
 {
 	struct karena_channel *channel = container_of(object, struct karena_channel, object);
 
+	karena_lanes_free(channel->lanes);
 	karena_waker_destroy(&channel->waker);
 	karena_region_free(&channel->region);
 	free_percpu(channel->cpus);
@@ -46,14 +47,15 @@ static const struct karena_object_ops channel_ops = {
 
 static void init_cpus(struct karena_channel *channel)
 {
-	u32 context = 0;
+	u32 number = 0;
 	int cpu;
 
 	for_each_possible_cpu(cpu) {
 		struct karena_reservation *contexts = per_cpu_ptr(channel->cpus, cpu)->contexts;
 
 		for (int i = 0; i < KARENA_CHANNEL_NESTING; i++)
-			karena_context_init(&contexts[i], &channel->core, context++);
+			karena_context_init(&contexts[i], channel, number, i);
+		number++;
 	}
 }
 
@@ -74,7 +76,10 @@ static int build(struct karena_channel *channel, const struct karena_channel_ope
 
 	header = channel->region.base;
 	channel_attach(&channel->core, geometry, header, (u8 *)header + geometry->shared_offset);
-	channel_format(&channel->core);
+	if (!channel_has_lanes(geometry))
+		channel_format(&channel->core);
+	else if (karena_lanes_create(channel))
+		return -ENOMEM;
 	init_cpus(channel);
 	channel->truth.publishers = (const u64 *)channel->publishers;
 	channel->truth.past_head = config->first_seq;
@@ -91,7 +96,8 @@ static int build(struct karena_channel *channel, const struct karena_channel_ope
 
 static u64 footprint(const struct karena_channel_geometry *geometry)
 {
-	return geometry->bytes + geometry->nr_cpus * sizeof(struct karena_channel_cpu);
+	return geometry->bytes + geometry->nr_cpus * sizeof(struct karena_channel_cpu) +
+	       karena_lanes_footprint(geometry);
 }
 
 static struct karena_object *create(const struct karena_channel_open *request)

@@ -9,6 +9,7 @@
 #include "channel_wake.h"
 #include "core/channel.h"
 #include "device.h"
+#include "lanes.h"
 #include "region.h"
 
 /* A context for BPF programs to publish in, and what the verifier tracks of a reservation. */
@@ -17,11 +18,17 @@ struct karena_reservation {
 	local_t free; /* 1 if so */
 	u32 inline_lengths; /* how many lengths of message the fast path takes */
 	bool nested; /* not its CPU's first, and so seldom used */
+	bool plain; /* neither that, nor a lane */
+
+	/* With lanes, @writer has no room, and only says where a reservation's bytes are. */
+	u32 lane_lengths; /* as @inline_lengths */
+	struct lanes_writer lane; /* its lanes are NULL if the channel has none */
+	struct karena_aside *aside; /* of the open reservation, if that is not in place */
 };
 
-/* @number counts the contexts of all CPUs, each CPU's together. */
-void karena_context_init(struct karena_reservation *context, const struct channel *channel,
-			 unsigned int number);
+/* For context @depth of the @cpu'th possible CPU. */
+void karena_context_init(struct karena_reservation *context, const struct karena_channel *channel,
+			 unsigned int cpu, unsigned int depth);
 
 struct karena_channel_cpu {
 	struct karena_reservation contexts[KARENA_CHANNEL_NESTING];
@@ -33,7 +40,8 @@ struct karena_subscriber;
 struct karena_channel {
 	struct karena_object object;
 	struct karena_channel_cpu __percpu *cpus;
-	struct channel core;
+	struct channel core; /* with lanes, only its header, pages and slots count */
+	struct karena_lanes *lanes; /* NULL if it is ordered */
 	struct karena_region region;
 
 	/* Guards what follows, and the header but for its words about waking and failures. */
@@ -42,6 +50,7 @@ struct karena_channel {
 	struct channel_truth truth;
 	u64 *resume_ends; /* by publisher's slot */
 	struct karena_subscriber **subscribers; /* by slot */
+	u32 nr_subscribers;
 	u64 past_drops[KARENA_DROP_CAUSES]; /* of publishers that have gone */
 	u32 last_publisher_id;
 	void *type; /* BTF; like the schema, it is set once */

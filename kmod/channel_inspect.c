@@ -15,7 +15,7 @@ static long ioctl_info(const struct karena_channel_file *file, void __user *arg)
 
 	if (err)
 		return err;
-	info.version = KARENA_CHANNEL_VERSION;
+	info.version = karena_channel_of(&file->role)->core.header->version;
 	info.rights = file->rights;
 	info.created = file->created;
 	info.geometry = karena_channel_of(&file->role)->core.geometry;
@@ -53,10 +53,14 @@ static void gather_stats(struct karena_channel *channel, struct karena_channel_s
 			stats->views += hweight64(channel->subscribers[slot]->granted);
 		}
 	}
-	stats->next_seq = channel_head(&channel->core);
-	stats->published = stats->next_seq - config->first_seq;
 	stats->repairs = channel->core.header->repairs;
 	count_drops(channel, stats);
+	if (channel->lanes) {
+		lanes_census(&channel->lanes->core, &channel->lanes->truth, stats);
+		return;
+	}
+	stats->next_seq = channel_head(&channel->core);
+	stats->published = stats->next_seq - config->first_seq;
 	channel_census(&channel->core, &channel->truth, stats);
 }
 
@@ -71,10 +75,11 @@ static long ioctl_stats(struct karena_channel *channel, void __user *arg)
 	return karena_arg_out(arg, &stats);
 }
 
-static void describe_subscriber(const struct channel *core,
+static void describe_subscriber(const struct karena_channel *channel,
 				const struct karena_subscriber *subscriber,
 				struct karena_subscriber_stats *stats)
 {
+	const struct channel *core = &channel->core;
 	const struct karena_subscriber_page *page = channel_page(core, subscriber->slot);
 	u64 head;
 
@@ -92,6 +97,10 @@ static void describe_subscriber(const struct channel *core,
 		stats->views_held += (subscriber->granted >> view & 1) &&
 				     READ_ONCE(page->views[view]);
 
+	if (channel->lanes) {
+		karena_lanes_lag(channel->lanes, subscriber->sleeper.watch->share, stats);
+		return;
+	}
 	head = channel_head(core);
 	if (seq_before(stats->next_seq, head))
 		stats->lag = head - stats->next_seq;
@@ -108,7 +117,7 @@ static int next_subscriber(struct karena_channel *channel, struct karena_subscri
 
 		subscriber = channel->subscribers[array_index_nospec(slot, slots)];
 		if (subscriber) {
-			describe_subscriber(&channel->core, subscriber, stats);
+			describe_subscriber(channel, subscriber, stats);
 			return 0;
 		}
 	}
@@ -131,10 +140,16 @@ static long ioctl_next_subscriber(struct karena_channel *channel, void __user *a
 static void check(struct karena_channel *channel, bool repair, struct karena_channel_health *health)
 {
 	guard(mutex)(&channel->lock);
-	channel_diagnose(&channel->core, &channel->truth, health);
+	if (channel->lanes)
+		lanes_diagnose(&channel->lanes->core, &channel->lanes->truth, health);
+	else
+		channel_diagnose(&channel->core, &channel->truth, health);
 	if (!repair || health->healthy)
 		return;
-	channel_repair(&channel->core, &channel->truth);
+	if (channel->lanes)
+		karena_lanes_repair(channel->lanes);
+	else
+		channel_repair(&channel->core, &channel->truth);
 	for (u32 slot = 0; slot < channel->core.geometry.config.max_subscribers; slot++)
 		if (channel->subscribers[slot])
 			karena_sleeper_kick(&channel->subscribers[slot]->sleeper);

@@ -2,20 +2,14 @@
 /*
  * Publishing from BPF programs; bpf/karena/channel.bpf.h describes the calls.
  *
- * A program never migrates, but it may be preempted or interrupted by another that
- * publishes, and may itself keep several reservations open. So each CPU has a few
- * contexts, which it takes with an operation that is atomic only on that CPU.
+ * The context of a lane fails the first test of each of the ordered channel's fast paths,
+ * so that those need no test of their own for it.
  */
 #include <linux/percpu.h>
-#include <linux/unaligned.h>
 
-#include "channel.h"
+#include "channel_context.h"
 #include "core/channel_failed.h"
 #include "kfuncs.h"
-
-/* Messages of these lengths are copied in line, which beats a call and a string instruction. */
-#define INLINE_MIN 16
-#define INLINE_MAX 256
 
 static __always_inline struct karena_channel *channel_by_handle(u64 value)
 {
@@ -24,16 +18,9 @@ static __always_inline struct karena_channel *channel_by_handle(u64 value)
 	return handle ? container_of(handle, struct karena_channel, object.handle) : NULL;
 }
 
-/* Each user takes one off and gives it back, even one who finds that it was not free. */
-static __always_inline bool context_try(struct karena_reservation *context)
+static __always_inline bool is_lane(const struct karena_reservation *context)
 {
-	return local_dec_and_test(&context->free);
-}
-
-static __always_inline void context_leave(struct karena_reservation *context)
-{
-	barrier();
-	local_inc(&context->free);
+	return context->lane.lanes;
 }
 
 /* After context_try() has failed for the CPU's @first. */
@@ -56,20 +43,28 @@ static __always_inline void context_put(struct karena_reservation *context)
 	context_leave(context);
 }
 
-void karena_context_init(struct karena_reservation *context, const struct channel *channel,
-			 unsigned int number)
+static u32 count_inline_lengths(u32 max_size)
 {
-	u32 longest = min_t(u32, channel->small_max, INLINE_MAX);
-
-	channel_writer_init_cpu(&context->writer, channel, number);
-	local_set(&context->free, 1);
-	context->nested = number % KARENA_CHANNEL_NESTING;
-	context->inline_lengths = longest < INLINE_MIN ? 0 : longest - INLINE_MIN + 1;
+	return max_size < INLINE_MIN ? 0 : min_t(u32, max_size, INLINE_MAX) - INLINE_MIN + 1;
 }
 
-static __always_inline struct karena_channel *channel_of(const struct karena_reservation *context)
+void karena_context_init(struct karena_reservation *context, const struct karena_channel *channel,
+			 unsigned int cpu, unsigned int depth)
 {
-	return container_of(context->writer.channel, struct karena_channel, core);
+	const struct channel *core = &channel->core;
+
+	channel_writer_init_cpu(&context->writer, core, cpu * KARENA_CHANNEL_NESTING + depth);
+	local_set(&context->free, 1);
+	if (channel->lanes) {
+		lanes_writer_init(&context->lane, &channel->lanes->core,
+				  KARENA_CPU_LANE(&core->geometry, cpu, depth), 0, 0);
+		if (!lanes_are_timed(context->lane.lanes))
+			context->lane_lengths = count_inline_lengths(context->lane.lanes->max_size);
+		return;
+	}
+	context->nested = depth;
+	context->plain = !depth;
+	context->inline_lengths = count_inline_lengths(core->small_max);
 }
 
 static noinline int drop(struct karena_channel *channel, int err)
@@ -79,8 +74,7 @@ static noinline int drop(struct karena_channel *channel, int err)
 	return err;
 }
 
-/* A commit, or an attempt to reserve, gave @result, which is not 0. */
-static noinline int finish_slow(struct karena_reservation *context, int result)
+noinline int karena_context_finish(struct karena_reservation *context, int result)
 {
 	struct karena_channel *channel = channel_of(context);
 
@@ -94,29 +88,9 @@ static noinline int finish_slow(struct karena_reservation *context, int result)
 static __always_inline int finish(struct karena_reservation *context, int result)
 {
 	if (unlikely(result))
-		return finish_slow(context, result);
+		return karena_context_finish(context, result);
 	context_put(context);
 	return 0;
-}
-
-static __always_inline void copy_words(u8 *to, const u8 *from, size_t at, int count)
-{
-#pragma GCC unroll 4
-	for (int i = 0; i < count; i++)
-		put_unaligned(get_unaligned((u64 *)(from + at) + i), (u64 *)(to + at) + i);
-}
-
-/* From both ends, which may overlap. */
-static __always_inline void copy_in(u8 *to, const u8 *from, size_t len)
-{
-	copy_words(to, from, 0, 2);
-	copy_words(to, from, len - 16, 2);
-	if (unlikely(len <= 32))
-		return;
-	copy_words(to, from, 16, 2);
-	copy_words(to, from, len - 32, 2);
-	for (; unlikely(len > 64); len -= 32)
-		copy_words(to, from, len - 64, 4);
 }
 
 /* The common path calls nothing, and so needs no frame: it ends in one of these if it must. */
@@ -126,11 +100,19 @@ static noinline int publish_slow(struct karena_reservation *context, const void 
 	return finish(context, channel_publish(&context->writer, data, len));
 }
 
+static __always_inline int publish_uncommon(struct karena_reservation *context, const void *data,
+					    u32 len)
+{
+	if (is_lane(context))
+		return karena_lane_publish(context, data, len);
+	return publish_slow(context, data, len);
+}
+
 static noinline int publish_nested(struct karena_reservation *first, const void *data, u32 len)
 {
 	struct karena_reservation *context = context_get_nested(first);
 
-	return context ? publish_slow(context, data, len) : drop(channel_of(first), -EBUSY);
+	return context ? publish_uncommon(context, data, len) : drop(channel_of(first), -EBUSY);
 }
 
 static noinline int publish_late(struct karena_reservation *context, u32 place)
@@ -153,22 +135,38 @@ static __always_inline int commit_small(struct karena_reservation *context, u32 
 	if (unlikely(!channel_commit_at_hint(&context->writer, place, &seq)))
 		return publish_late(context, place);
 	if (channel_must_wake(channel, seq))
-		return finish_slow(context, 1);
+		return karena_context_finish(context, 1);
 	context_leave(context);
 	return 0;
 }
 
-static noinline struct karena_reservation *reserve_slow(struct karena_reservation *first,
-							bool taken, u32 size)
+static noinline struct karena_reservation *reserve_slow(struct karena_reservation *context,
+							u32 size)
 {
-	struct karena_reservation *context = taken ? first : context_get_nested(first);
-	int err = context ? channel_reserve(&context->writer, size) : -EBUSY;
+	int err = channel_reserve(&context->writer, size);
 
 	if (!err)
 		return context;
+	karena_context_finish(context, err);
+	return NULL;
+}
+
+static __always_inline struct karena_reservation *reserve_uncommon(
+	struct karena_reservation *context, u32 size)
+{
+	if (is_lane(context))
+		return karena_lane_reserve(context, size);
+	return reserve_slow(context, size);
+}
+
+static noinline struct karena_reservation *reserve_nested(struct karena_reservation *first,
+							  u32 size)
+{
+	struct karena_reservation *context = context_get_nested(first);
+
 	if (context)
-		context_put(context);
-	drop(channel_of(first), err);
+		return reserve_uncommon(context, size);
+	drop(channel_of(first), -EBUSY);
 	return NULL;
 }
 
@@ -189,8 +187,12 @@ __bpf_kfunc int bpf_karena_channel_publish(u64 handle, const void *data, u32 dat
 	context = raw_cpu_ptr(channel->cpus)->contexts;
 	if (unlikely(!context_try(context)))
 		return publish_nested(context, data, data__sz);
-	if (unlikely(data__sz - INLINE_MIN >= context->inline_lengths) ||
-	    !channel_small_has_room(&context->writer, data__sz))
+	if (data__sz - INLINE_MIN >= context->inline_lengths) {
+		if (likely(data__sz - INLINE_MIN < context->lane_lengths))
+			return lane_publish_inline(context, data, data__sz);
+		return publish_uncommon(context, data, data__sz);
+	}
+	if (!channel_small_has_room(&context->writer, data__sz))
 		return publish_slow(context, data, data__sz);
 	copy_in(context->writer.next + sizeof(struct karena_channel_record), data, data__sz);
 	return commit_small(context, data__sz);
@@ -205,9 +207,9 @@ __bpf_kfunc struct karena_reservation *bpf_karena_channel_reserve(u64 handle, u3
 		return NULL;
 	context = raw_cpu_ptr(channel->cpus)->contexts;
 	if (unlikely(!context_try(context)))
-		return reserve_slow(context, false, size);
+		return reserve_nested(context, size);
 	if (!channel_small_fits(&context->writer, size))
-		return reserve_slow(context, true, size);
+		return reserve_uncommon(context, size);
 	channel_reserve_small(&context->writer, size);
 	return context;
 }
@@ -224,13 +226,19 @@ __bpf_kfunc u8 *bpf_karena_channel_data(struct karena_reservation *reservation,
 
 __bpf_kfunc int bpf_karena_channel_commit(struct karena_reservation *reservation, u32 len)
 {
-	if (unlikely(reservation->nested) || !channel_commit_is_small(&reservation->writer, len))
+	if (unlikely(!reservation->plain) && is_lane(reservation))
+		return karena_lane_commit(reservation, len);
+	if (unlikely(!reservation->plain) || !channel_commit_is_small(&reservation->writer, len))
 		return commit_slow(reservation, len);
 	return commit_small(reservation, len);
 }
 
 __bpf_kfunc void bpf_karena_channel_discard(struct karena_reservation *reservation)
 {
+	if (is_lane(reservation)) {
+		karena_lane_discard(reservation);
+		return;
+	}
 	channel_discard(&reservation->writer);
 	context_put(reservation);
 }

@@ -40,6 +40,8 @@ static int publisher_join(struct karena_publisher *publisher,
 
 	if (config->flags & KARENA_CHANNEL_F_BPF_ONLY)
 		return -EROFS;
+	if (channel->lanes && !(request->flags & KARENA_PUBLISH_F_LANES))
+		return -EPROTO;
 
 	guard(mutex)(&channel->lock);
 	slot = find_first_zero_bit(channel->publishers, config->max_publishers);
@@ -59,6 +61,11 @@ static int publisher_join(struct karena_publisher *publisher,
 	request->slot = slot;
 	request->id = channel->last_publisher_id;
 	request->resume_end = channel->resume_ends[slot];
+	if (channel->lanes)
+		request->resume_end =
+			lanes_learn(&channel->lanes->core, &channel->lanes->truth,
+				    KARENA_PROCESS_LANE(&channel->core.geometry, slot));
+	request->clock_offset_ns = karena_clock_offset();
 	return 0;
 }
 
@@ -70,7 +77,7 @@ struct karena_role *karena_publisher_open(void __user *arg)
 
 	if (err)
 		return ERR_PTR(err);
-	if (request.flags || request.reserved)
+	if ((request.flags & ~KARENA_PUBLISH_F_LANES) || request.reserved)
 		return ERR_PTR(-EINVAL);
 	publisher = kzalloc(sizeof(*publisher), GFP_KERNEL_ACCOUNT);
 	if (!publisher)
@@ -113,7 +120,11 @@ static void publisher_release(struct karena_role *role)
 	u32 slot = publisher->slot;
 
 	scoped_guard(mutex, &channel->lock) {
-		channel_reap(&channel->core, slot, &channel->resume_ends[slot]);
+		if (channel->lanes)
+			lanes_reap(&channel->lanes->core, &channel->lanes->truth,
+				   KARENA_PROCESS_LANE(&channel->core.geometry, slot));
+		else
+			channel_reap(&channel->core, slot, &channel->resume_ends[slot]);
 		channel_failed_retire(&channel->core, slot, channel->past_drops);
 		__clear_bit(slot, channel->publishers);
 	}
@@ -130,9 +141,17 @@ const struct karena_role_ops karena_publisher_ops = {
 
 static bool subscription_is_valid(const struct karena_channel_subscribe *request)
 {
-	if (request->flags & ~(KARENA_SUBSCRIBE_F_RESUME | KARENA_SUBSCRIBE_F_LOSSES))
+	if (request->flags & ~(KARENA_SUBSCRIBE_F_RESUME | KARENA_SUBSCRIBE_F_LOSSES |
+			       KARENA_SUBSCRIBE_F_MERGE | KARENA_SUBSCRIBE_F_LANES))
 		return false;
-	if (request->reserved)
+	if (request->reserved || request->reserved2)
+		return false;
+	if (request->readers > KARENA_LANES_MAX ||
+	    request->reader >= lanes_share_of(request).readers)
+		return false;
+	if (request->merge_delay_us &&
+	    (!(request->flags & KARENA_SUBSCRIBE_F_MERGE) || request->batch > 1 ||
+	     request->merge_delay_us > KARENA_CHANNEL_MAX_DELAY_US))
 		return false;
 	if ((request->flags & KARENA_SUBSCRIBE_F_RESUME) && request->history)
 		return false;
@@ -144,6 +163,8 @@ static int choose_start(const struct channel *core, struct karena_channel_subscr
 {
 	u64 head, first = core->geometry.config.first_seq;
 
+	if ((request->flags & KARENA_SUBSCRIBE_F_MERGE) || request->readers > 1)
+		return -EOPNOTSUPP;
 	if (!channel_find_head(core, &head))
 		return -EUCLEAN;
 	if (request->flags & KARENA_SUBSCRIBE_F_RESUME)
@@ -157,6 +178,7 @@ static int subscriber_join(struct karena_subscriber *subscriber,
 {
 	struct karena_channel *channel = karena_channel_of(&subscriber->file.role);
 	const struct channel *core = &channel->core;
+	struct lanes_watch *watch __free(kvfree) = NULL;
 	struct karena_subscriber_page *page;
 	u32 slot = 0;
 	int err;
@@ -165,7 +187,12 @@ static int subscriber_join(struct karena_subscriber *subscriber,
 	while (channel->subscribers[slot])
 		if (++slot == core->geometry.config.max_subscribers)
 			return -EUSERS;
-	err = choose_start(core, request);
+	if (channel->lanes) {
+		watch = karena_lanes_subscribe(channel->lanes, request);
+		err = PTR_ERR_OR_ZERO(watch);
+	} else {
+		err = choose_start(core, request);
+	}
 	if (err)
 		return err;
 	request->granted = channel_grant(core, slot, request->views);
@@ -173,16 +200,19 @@ static int subscriber_join(struct karena_subscriber *subscriber,
 		return -ENOBUFS;
 	request->slot = slot;
 	request->repairs = core->header->repairs;
+	request->clock_offset_ns = karena_clock_offset();
 
 	page = channel_page(core, slot);
 	WRITE_ONCE(page->next_seq, request->seq);
 	WRITE_ONCE(page->failed, channel_failed(core));
-	karena_sleeper_init(&subscriber->sleeper, &channel->waker, page, request);
+	karena_sleeper_init(&subscriber->sleeper, &channel->waker, page, no_free_ptr(watch),
+			    request);
 	subscriber->slot = slot;
 	subscriber->granted = request->granted;
 	subscriber->pid = get_pid(task_tgid(current));
 	get_task_comm(subscriber->comm, current);
 	channel->subscribers[slot] = subscriber;
+	channel->nr_subscribers++;
 	return 0;
 }
 
@@ -253,6 +283,7 @@ static void subscriber_release(struct karena_role *role)
 		karena_sleeper_destroy(&subscriber->sleeper);
 		channel_revoke(&channel->core, subscriber->slot);
 		channel->subscribers[subscriber->slot] = NULL;
+		channel->nr_subscribers--;
 	}
 	put_pid(subscriber->pid);
 	karena_object_put(role->object);

@@ -9,6 +9,10 @@
  * and then to ask publishers for the next (core/channel_wake.h). A "sweep" withdraws all
  * requests and settles each armed sleeper, in a worker.
  *
+ * With lanes, a sleeper's cursor and head are sums over the lanes that it reads, and
+ * core/lanes_watch.c does the asking. One that merges them has only the timer's stage, and is
+ * woken for those messages that were there when the timer started.
+ *
  * Invariants
  *
  * 1. For each armed sleeper, either the header asks for its message or an earlier one,
@@ -17,10 +21,11 @@
  *    request deals with a lone sleeper itself, and otherwise only queues a sweep. So its
  *    cost, and the time with interrupts off, do not depend on the number of sleepers.
  * 3. A subscriber's cursor is read only when it arms. Whatever it writes there, it costs
- *    publishers at most two calls for each of its own.
+ *    publishers at most two calls for each of its own; with lanes, a few from each lane.
  */
 #include <linux/cleanup.h>
 #include <linux/sched/signal.h>
+#include <linux/slab.h>
 #include <linux/time_namespace.h>
 
 #include "channel_wake.h"
@@ -32,6 +37,50 @@
  * that is stopped between its commit and its call to wake, and a failed publish.
  */
 #define BACKSTOP_PERIOD msecs_to_jiffies(250)
+/* It comes this soon if a commit in a lane may have missed a request. */
+#define SECOND_LOOK msecs_to_jiffies(1)
+
+static u64 head_of(const struct karena_sleeper *sleeper)
+{
+	if (sleeper->watch)
+		return lanes_watch_head(sleeper->watch);
+	return channel_head(sleeper->waker->core);
+}
+
+/* As channel_wake_look(). */
+static bool look(const struct karena_sleeper *sleeper, u64 *cursor, u64 *head)
+{
+	if (!sleeper->watch)
+		return channel_wake_look(sleeper->waker->core, sleeper->page, cursor, head);
+	*cursor = READ_ONCE(sleeper->page->next_seq);
+	/* The cursor first: then a sound one is never past the head. */
+	smp_rmb();
+	*head = head_of(sleeper);
+	return !sleeper->watch->damaged;
+}
+
+/* As channel_wake_ask(). */
+static u64 ask(const struct karena_sleeper *sleeper)
+{
+	bool unsure = false;
+	u64 head;
+
+	if (!sleeper->watch)
+		return channel_wake_ask(sleeper->waker->core, sleeper->wake_seq);
+	head = lanes_watch_ask(sleeper->watch, sleeper->wake_seq, &unsure);
+	if (unsure)
+		timer_reduce(&sleeper->waker->backstop, jiffies + SECOND_LOOK);
+	return head;
+}
+
+static void start_timer(struct karena_sleeper *sleeper, u64 head)
+{
+	if (sleeper->timing)
+		return;
+	sleeper->timing = true;
+	sleeper->ripening = head;
+	hrtimer_start(&sleeper->timer, sleeper->max_delay, HRTIMER_MODE_REL);
+}
 
 static void stop_timer(struct karena_sleeper *sleeper)
 {
@@ -61,7 +110,8 @@ static __always_inline void notify(struct karena_waker *waker, struct karena_sle
 static void fire(struct karena_sleeper *sleeper, u64 head)
 {
 	disarm(sleeper);
-	sleeper->due = head;
+	if (!sleeper->merges)
+		sleeper->due = head;
 	notify(sleeper->waker, sleeper);
 }
 
@@ -76,13 +126,10 @@ static void settle(struct karena_sleeper *sleeper, u64 head)
 			return;
 		}
 		if (seq_before(sleeper->wake_seq, head)) {
-			if (!sleeper->timing)
-				hrtimer_start(&sleeper->timer, sleeper->max_delay,
-					      HRTIMER_MODE_REL);
-			sleeper->timing = true;
+			start_timer(sleeper, head);
 			sleeper->wake_seq = sleeper->full_seq;
 		}
-		head = channel_wake_ask(waker->core, sleeper->wake_seq);
+		head = ask(sleeper);
 	} while (seq_before(sleeper->wake_seq, head));
 
 	list_move_tail(&sleeper->armed, &waker->armed);
@@ -107,7 +154,7 @@ static void sweep(struct work_struct *work)
 	while (!list_empty(&unsettled)) {
 		struct karena_sleeper *sleeper = list_first_entry(&unsettled, struct karena_sleeper,
 								  armed);
-		u64 head = channel_head(waker->core);
+		u64 head = head_of(sleeper);
 
 		if (has_unseen_failures(sleeper, failed))
 			fire(sleeper, head);
@@ -122,7 +169,7 @@ static void sweep(struct work_struct *work)
 	spin_unlock_irq(&waker->lock);
 }
 
-static void queue_sweep(struct karena_waker *waker)
+void karena_waker_sweep(struct karena_waker *waker)
 {
 	queue_work(karena_wake_queue, &waker->sweep);
 }
@@ -145,8 +192,9 @@ static __always_inline void answer(struct karena_waker *waker)
 		return;
 
 	sleeper = list_first_entry(&waker->armed, struct karena_sleeper, armed);
-	if (!list_is_last(&sleeper->armed, &waker->armed) || has_many_waiters(sleeper)) {
-		queue_sweep(waker);
+	if (!list_is_last(&sleeper->armed, &waker->armed) || has_many_waiters(sleeper) ||
+	    sleeper->needs_sweep) {
+		karena_waker_sweep(waker);
 	} else if (sleeper->batch > 1) {
 		settle(sleeper, channel_head(waker->core));
 	} else {
@@ -169,14 +217,14 @@ static void answer_for_program(struct karena_deferred *deferred)
 
 static void backstop(struct timer_list *timer)
 {
-	queue_sweep(container_of(timer, struct karena_waker, backstop));
+	karena_waker_sweep(container_of(timer, struct karena_waker, backstop));
 }
 
 void karena_waker_count_publishers(struct karena_waker *waker, int change)
 {
 	scoped_guard(spinlock_irq, &waker->lock)
 		waker->nr_publishers += change;
-	queue_sweep(waker);
+	karena_waker_sweep(waker);
 }
 
 u64 karena_waker_wakeups(struct karena_waker *waker)
@@ -207,13 +255,15 @@ static enum hrtimer_restart delay_is_over(struct hrtimer *timer)
 	struct karena_sleeper *sleeper = container_of(timer, struct karena_sleeper, timer);
 
 	guard(spinlock_irqsave)(&sleeper->waker->lock);
-	if (sleeper->timing)
-		fire(sleeper, channel_head(sleeper->waker->core));
+	if (sleeper->timing) {
+		sleeper->due = sleeper->ripening;
+		fire(sleeper, head_of(sleeper));
+	}
 	return HRTIMER_NORESTART;
 }
 
 void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_waker *waker,
-			 const struct karena_subscriber_page *page,
+			 const struct karena_subscriber_page *page, struct lanes_watch *watch,
 			 const struct karena_channel_subscribe *how)
 {
 	sleeper->waker = waker;
@@ -223,6 +273,17 @@ void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_waker *wa
 	sleeper->wants_failures = how->flags & KARENA_SUBSCRIBE_F_LOSSES;
 	sleeper->max_delay = ns_to_ktime((u64)how->max_delay_us * NSEC_PER_USEC);
 	sleeper->due = how->seq;
+	if (watch) {
+		sleeper->watch = watch;
+		sleeper->merges = how->merge_delay_us;
+		/* The reader chooses where it begins, and its history may not be ripe. */
+		sleeper->due = watch->lanes->first_seq;
+		if (sleeper->merges) {
+			sleeper->batch = U32_MAX;
+			sleeper->max_delay = ns_to_ktime(lanes_hold_ns(how));
+		}
+		sleeper->needs_sweep = sleeper->batch > 1 || how->readers > 1;
+	}
 	init_waitqueue_head(&sleeper->queue);
 	INIT_LIST_HEAD(&sleeper->armed);
 	hrtimer_setup(&sleeper->timer, delay_is_over, CLOCK_MONOTONIC, HRTIMER_MODE_REL);
@@ -233,12 +294,13 @@ void karena_sleeper_destroy(struct karena_sleeper *sleeper)
 	scoped_guard(spinlock_irq, &sleeper->waker->lock)
 		disarm(sleeper);
 	hrtimer_cancel(&sleeper->timer);
+	kvfree(sleeper->watch);
 }
 
 void karena_sleeper_kick(struct karena_sleeper *sleeper)
 {
 	guard(spinlock_irq)(&sleeper->waker->lock);
-	fire(sleeper, channel_head(sleeper->waker->core));
+	fire(sleeper, head_of(sleeper));
 }
 
 /* Wake @sleeper for a batch that begins with message @first. */
@@ -257,7 +319,7 @@ static int assess(struct karena_sleeper *sleeper, bool once)
 	u64 cursor, head;
 
 	guard(spinlock_irq)(&sleeper->waker->lock);
-	if (!channel_wake_look(core, sleeper->page, &cursor, &head))
+	if (!look(sleeper, &cursor, &head))
 		return -EUCLEAN;
 
 	if (seq_before(cursor, head)) {
@@ -265,6 +327,12 @@ static int assess(struct karena_sleeper *sleeper, bool once)
 		if (!ready) {
 			arm(sleeper, cursor, head);
 			return 0;
+		}
+		if (sleeper->merges) {
+			/* It will leave the younger ones, whose time must go on running. */
+			arm(sleeper, seq_before(cursor, sleeper->due) ? sleeper->due : cursor,
+			    head);
+			return 1;
 		}
 	} else {
 		/* A repair may leave it past the head, until its next read. */
@@ -287,14 +355,19 @@ __poll_t karena_sleeper_poll(struct karena_sleeper *sleeper)
 	return ready ? EPOLLIN | EPOLLRDNORM : 0;
 }
 
+s64 karena_clock_offset(void)
+{
+	struct timespec64 ahead = {};
+
+	timens_add_monotonic(&ahead);
+	return ahead.tv_sec * NSEC_PER_SEC + ahead.tv_nsec;
+}
+
 /* From the monotonic clock of the caller's time namespace to the kernel's. */
 static ktime_t host_time_of(s64 ns)
 {
-	struct timespec64 ahead = {};
-	s64 offset;
+	s64 offset = karena_clock_offset();
 
-	timens_add_monotonic(&ahead);
-	offset = ahead.tv_sec * NSEC_PER_SEC + ahead.tv_nsec;
 	if (offset < 0)
 		return ktime_add_safe(ns, -offset);
 	return ns > offset ? ns - offset : 0;

@@ -11,6 +11,7 @@
 
 #include "compat.h"
 #include "core/channel.h"
+#include "core/lanes.h"
 #include "defer.h"
 
 /* One for each channel. */
@@ -31,7 +32,10 @@ struct karena_waker {
 struct karena_sleeper {
 	struct karena_waker *waker;
 	const struct karena_subscriber_page *page; /* it may hold anything */
+	struct lanes_watch *watch; /* of its lanes; NULL if the channel is ordered */
 	u32 batch;
+	bool needs_sweep; /* a publisher's call is no proof that its message has come */
+	bool merges; /* its messages are due only once they are @max_delay old */
 	bool wants_failures;
 	ktime_t max_delay;
 	wait_queue_head_t queue;
@@ -40,6 +44,7 @@ struct karena_sleeper {
 	u64 wake_seq; /* while armed: the message that we want to hear of */
 	u64 full_seq; /* the one that fills the batch */
 	u64 due; /* it has been woken for the messages before this one */
+	u64 ripening; /* the head when the timer was started */
 	bool timing;
 };
 
@@ -48,6 +53,8 @@ void karena_waker_init(struct karena_waker *waker, const struct channel *core);
 void karena_waker_destroy(struct karena_waker *waker);
 /* A process has committed a message that was asked for. */
 void karena_waker_wake(struct karena_waker *waker);
+/* Look again, soon, at what each sleeper waits for. */
+void karena_waker_sweep(struct karena_waker *waker);
 /* A process has come, or gone, perhaps between a commit and its call to wake. */
 void karena_waker_count_publishers(struct karena_waker *waker, int change);
 u64 karena_waker_wakeups(struct karena_waker *waker);
@@ -58,9 +65,12 @@ static __always_inline void karena_waker_defer(struct karena_waker *waker)
 	karena_defer(&waker->deferred);
 }
 
+/* It takes over @watch, which may be NULL. */
 void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_waker *waker,
-			 const struct karena_subscriber_page *page,
+			 const struct karena_subscriber_page *page, struct lanes_watch *watch,
 			 const struct karena_channel_subscribe *how);
+/* How far the CLOCK_MONOTONIC of the caller's time namespace is ahead of the kernel's. */
+s64 karena_clock_offset(void);
 void karena_sleeper_destroy(struct karena_sleeper *sleeper);
 /* Wake it whatever has come. */
 void karena_sleeper_kick(struct karena_sleeper *sleeper);

@@ -8,6 +8,7 @@ char LICENSE[] SEC("license") = "GPL";
 
 __s64 channel;
 __u32 pid;
+__u32 nest_size = 16;
 
 SEC("syscall")
 int find(void *ctx)
@@ -47,7 +48,7 @@ int nest(void *ctx)
 
 #pragma unroll
 	for (int i = 0; i <= KARENA_CHANNEL_NESTING; i++)
-		rooms[i] = bpf_karena_channel_reserve(channel, 16);
+		rooms[i] = bpf_karena_channel_reserve(channel, nest_size);
 #pragma unroll
 	for (int i = KARENA_CHANNEL_NESTING; i >= 0; i--)
 		if (rooms[i])

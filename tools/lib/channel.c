@@ -62,7 +62,6 @@ static unsigned long long limit_of(const char *field, const struct karena_channe
 		  config->pattern == KARENA_PATTERN_MAILBOX ? 1 : KARENA_CHANNEL_MAX_SUBSCRIBERS },
 		{ "max_views", KARENA_CHANNEL_MAX_VIEWS },
 		{ "pattern", KARENA_PATTERN_MAILBOX },
-		{ "flags", KARENA_CHANNEL_F_BPF_ONLY },
 	};
 
 	for (size_t i = 0; i < ARRAY_SIZE(limits); i++)
@@ -97,6 +96,11 @@ static int make_request(struct karena_channel_open *request, const char *name,
 
 	if (field && !strcmp(field, "bytes") && opts->config.bytes <= KARENA_CHANNEL_MAX_BYTES)
 		return fail_too_small(opts->config, &plan);
+	if (field && !strcmp(field, "flags"))
+		return fail(
+			-EINVAL,
+			"a channel's flags %#x have unknown bits, or KARENA_CHANNEL_F_TIME (--time), which needs lanes",
+			opts->config.flags);
 	if (field)
 		return fail(-EINVAL, "a channel's %s can be at most %llu", field,
 			    limit_of(field, &opts->config));
@@ -182,11 +186,11 @@ static int describe(struct karena_channel *channel)
 
 	if (device_ioctl(channel->fd, KARENA_IOC_CHANNEL_INFO, &info))
 		return fail(-EINVAL, "the file descriptor is not a channel's");
-	if (info.version != KARENA_CHANNEL_VERSION)
+	if (info.version != KARENA_CHANNEL_VERSION && info.version != KARENA_LANES_VERSION)
 		return fail(
 			-EPROTO,
 			"the channel's layout has version %u and libkarena's %d: install the module and the library from one release",
-			info.version, KARENA_CHANNEL_VERSION);
+			info.version, KARENA_LANES_VERSION);
 	if (object_info(channel->fd, &object))
 		return -errno;
 	channel->geometry = info.geometry;

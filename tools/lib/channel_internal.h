@@ -4,8 +4,10 @@
 #define KARENA_LIB_CHANNEL_INTERNAL_H
 
 #include <karena/channel.h>
+#include <time.h>
 
 #include "core/channel.h"
+#include "core/lanes.h"
 #include "internal.h"
 
 struct karena_channel {
@@ -48,5 +50,14 @@ void place_destroy(struct place *place);
 int channel_file_new(unsigned long cmd, void *arg, bool *explained);
 /* fail() for an error of doing @verb to @channel. */
 int channel_fail(int err, const char *verb, const struct karena_channel *channel);
+
+/* The clock of messages' times, given the module's clock_offset_ns. */
+static inline u64 message_clock(s64 offset)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	return now.tv_sec * 1000000000ULL + now.tv_nsec - offset;
+}
 
 #endif /* KARENA_LIB_CHANNEL_INTERNAL_H */

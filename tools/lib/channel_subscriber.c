@@ -7,11 +7,13 @@
 
 #include "channel_internal.h"
 #include "core/channel_failed.h"
+#include "lanes_subscriber.h"
 
 #define NS_PER_MS 1000000LL
 
 struct karena_subscriber {
-	struct channel_reader reader;
+	struct channel_reader reader; /* with lanes, only its page and views count */
+	struct lanes_subscriber *lanes; /* NULL if the channel is ordered */
 	struct place place;
 	struct karena_channel_subscribe request;
 	/* Values of the channel's count of failed publishes. */
@@ -81,6 +83,8 @@ static int join(struct karena_subscriber *subscriber, int channel_fd)
 	subscriber->failed_at_join = READ_ONCE(subscriber->reader.page->failed);
 	subscriber->failed_seen = subscriber->failed_at_join;
 	subscriber->failed_reported = subscriber->failed_at_join;
+	if (channel_has_lanes(geometry))
+		return lanes_subscriber_join(&subscriber->lanes, place, arg);
 	return 0;
 }
 
@@ -92,6 +96,9 @@ static noinline int rejoin_after_fork(struct karena_subscriber *subscriber)
 	subscriber->request.history = 0;
 	/* Going back over a loss that is not yet reported has it found, and reported, again. */
 	subscriber->request.seq = subscriber->reader.next - gap;
+	/* Its cursors in the lanes are private memory, which the child has inherited. */
+	if (subscriber->lanes)
+		subscriber->request.seq = subscriber->lanes->lanes.first_seq;
 	return join(subscriber, subscriber->place.channel.fd);
 }
 
@@ -102,10 +109,11 @@ static __always_inline int make_ours(struct karena_subscriber *subscriber)
 
 static int check_options(const struct karena_subscriber_opts *options)
 {
-	const u32 known = KARENA_SUBSCRIBE_F_RESUME | KARENA_SUBSCRIBE_F_LOSSES;
+	const u32 known = KARENA_SUBSCRIBE_F_RESUME | KARENA_SUBSCRIBE_F_LOSSES |
+			  KARENA_SUBSCRIBE_F_MERGE;
 	bool resume = options->flags & KARENA_SUBSCRIBE_F_RESUME;
 
-	if ((options->flags & ~known) || options->reserved)
+	if ((options->flags & ~known) || options->reserved || options->reserved2)
 		return fail(-EINVAL, "a subscriber's flags or reserved option have unknown bits");
 	if (resume && options->history)
 		return fail(-EINVAL, "a subscriber can ask for history or resume, but not both");
@@ -139,8 +147,14 @@ struct karena_subscriber *karena_subscriber__new(const struct karena_channel *ch
 		.seq = options.seq,
 		.batch = options.batch,
 		.max_delay_us = options.max_delay_us,
+		.reader = options.reader,
+		.readers = options.readers,
+		.merge_delay_us = options.merge_delay_us,
 	};
-	if (!place_init(&subscriber->place, channel) && !join(subscriber, channel->fd))
+	if (channel_has_lanes(&channel->geometry))
+		subscriber->request.flags |= KARENA_SUBSCRIBE_F_LANES;
+	if (!place_init(&subscriber->place, channel) &&
+	    !lanes_check_request(channel, &subscriber->request) && !join(subscriber, channel->fd))
 		return subscriber;
 	karena_subscriber__free(subscriber);
 	return NULL;
@@ -148,8 +162,10 @@ struct karena_subscriber *karena_subscriber__new(const struct karena_channel *ch
 
 void karena_subscriber__free(struct karena_subscriber *subscriber)
 {
-	if (subscriber)
-		place_destroy(&subscriber->place);
+	if (!subscriber)
+		return;
+	place_destroy(&subscriber->place);
+	lanes_subscriber_free(subscriber->lanes);
 	free(subscriber);
 }
 
@@ -160,9 +176,14 @@ static __always_inline int take(struct karena_subscriber *subscriber, void *buff
 				struct karena_message *message)
 {
 	struct channel_message got;
-	int err = room == VIEW ? channel_view(&subscriber->reader, &got) :
-				 channel_read(&subscriber->reader, buffer, room, &got);
+	int err;
 
+	if (subscriber->lanes && room == VIEW)
+		return lanes_subscriber_view(subscriber->lanes, &subscriber->reader, message);
+	if (subscriber->lanes)
+		return lanes_subscriber_receive(subscriber->lanes, buffer, room, message);
+	err = room == VIEW ? channel_view(&subscriber->reader, &got) :
+			     channel_read(&subscriber->reader, buffer, room, &got);
 	if (likely(!err))
 		*message = (struct karena_message){
 			.data = got.data,
@@ -190,17 +211,21 @@ static u64 look_at_failures(struct karena_subscriber *subscriber)
 static int report_losses(struct karena_subscriber *subscriber, struct karena_message *message)
 {
 	struct channel_reader *reader = &subscriber->reader;
+	struct lanes_message gap = { .seq = reader->next, .lost = reader->gap };
 	u64 failed;
 
 	if (!(subscriber->request.flags & KARENA_SUBSCRIBE_F_LOSSES))
 		return -EAGAIN;
 	failed = look_at_failures(subscriber) - subscriber->failed_reported;
-	if (!failed && !reader->gap)
+	if (subscriber->lanes && !lanes_take_gap(&subscriber->lanes->reader, &gap))
+		gap.seq = 0;
+	if (!failed && !gap.lost)
 		return -EAGAIN;
 
 	*message = (struct karena_message){
-		.seq = reader->next,
-		.lost = reader->gap,
+		.seq = gap.seq,
+		.lost = gap.lost,
+		.lane = gap.lane,
 		.failed = failed,
 	};
 	reader->gap = 0;
@@ -308,11 +333,21 @@ int karena_subscriber__position(struct karena_subscriber *subscriber,
 
 	if (err)
 		return err;
-	head = channel_head(reader->channel);
-	result.next_seq = reader->next;
-	result.received = reader->received;
-	result.lost = reader->lost;
-	result.lag = seq_before(reader->next, head) ? head - reader->next : 0;
+	if (subscriber->lanes) {
+		const struct lanes_reader *lanes = &subscriber->lanes->reader;
+
+		head = lanes->watch.lanes->first_seq +
+		       lanes_total(lanes->watch.lanes, lanes->watch.share);
+		result.next_seq = lanes->next_seq;
+		result.received = lanes->received;
+		result.lost = lanes->lost;
+	} else {
+		head = channel_head(reader->channel);
+		result.next_seq = reader->next;
+		result.received = reader->received;
+		result.lost = reader->lost;
+	}
+	result.lag = seq_before(result.next_seq, head) ? head - result.next_seq : 0;
 	result.failed = look_at_failures(subscriber) - subscriber->failed_at_join;
 	return result_write(position, &result, sizeof(result));
 }

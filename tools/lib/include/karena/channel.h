@@ -15,6 +15,7 @@
 
 #include <karena/channel_abi.h>
 #include <karena/common.h>
+#include <karena/lanes_abi.h>
 
 #ifdef __cplusplus
 extern "C" {
@@ -313,14 +314,21 @@ KARENA_API int karena_publisher__fd(const struct karena_publisher *publisher);
  * struct karena_subscriber_opts - how to subscribe
  * @size: of this structure
  * @flags: KARENA_SUBSCRIBE_F_RESUME; KARENA_SUBSCRIBE_F_LOSSES to have failed publishes,
- *         and a loss that no message follows, reported by -EOVERFLOW
- * @history: begin with up to this many earlier messages, as far as the ring goes back
+ *         and a loss that no message follows, reported by -EOVERFLOW;
+ *         KARENA_SUBSCRIBE_F_MERGE to receive the messages of lanes in order of time
+ * @history: begin with up to this many earlier messages, as far as the channel goes back;
+ *           with lanes, this many of each
  * @seq: with KARENA_SUBSCRIBE_F_RESUME, the first message wanted; if it is gone,
- *       the gap is reported as a loss
+ *       the gap is reported as a loss. With lanes it can only be the channel's first_seq.
  * @views: zero-copy views that it may hold at once, out of the channel's max_views
  * @batch: when asleep, wake only once this many messages wait...
  * @max_delay_us: ...or one has waited this long; needed if @batch is more than 1
  * @reserved: zero
+ * @reader: with lanes: receive only those whose number is this, modulo @readers
+ * @readers: how many subscribers split the lanes between them; 0 is as 1
+ * @merge_delay_us: with KARENA_SUBSCRIBE_F_MERGE, the longest that a message is held back.
+ *                  It waits at least half of this for older ones that are on their way.
+ * @reserved2: zero
  */
 struct karena_subscriber_opts {
 	__u32 size;
@@ -331,19 +339,28 @@ struct karena_subscriber_opts {
 	__u32 batch;
 	__u32 max_delay_us;
 	__u32 reserved;
+	__u32 reader;
+	__u32 readers;
+	__u32 merge_delay_us;
+	__u32 reserved2;
 };
+
+/* In a merge: a younger message has been received already. */
+#define KARENA_MESSAGE_F_LATE (1U << 0)
 
 /**
  * struct karena_message - a message that was received
  * @data: its bytes: in the caller's buffer, or for a view in the channel
- * @seq: its sequence number
+ * @seq: its sequence number; with lanes, this and @lost are of its lane alone
  * @lost: how many messages just before it this subscriber missed: those from
  *        @seq - @lost to @seq - 1
  * @len: bytes in it
  * @publisher: karena_publisher__id() of its sender, by the sender's word; 0 for BPF
  * @view: private
- * @reserved: zero
+ * @lane: KARENA_CPU_LANE() or KARENA_PROCESS_LANE() of its sender; 0 without lanes
+ * @flags: KARENA_MESSAGE_F_*
  * @failed: only with -EOVERFLOW: publishes that have failed since the last such report
+ * @time_ns: with KARENA_CHANNEL_F_TIME, when it was committed, as bpf_ktime_get_ns() counts
  */
 struct karena_message {
 	const void *data;
@@ -352,15 +369,20 @@ struct karena_message {
 	__u32 len;
 	__u32 publisher;
 	__u32 view;
-	__u32 reserved;
-	__u64 failed;
+	__u16 lane;
+	__u16 flags;
+	union {
+		__u64 failed;
+		__u64 time_ns;
+	};
 };
 
 /**
  * struct karena_position - how far a subscriber has come
  * @size: of this structure
  * @reserved: zero
- * @next_seq: the message that it reads next; where to resume after a restart
+ * @next_seq: the message that it reads next; where to resume after a restart. With lanes
+ *            it is only a sum over them.
  * @received: messages so far
  * @lost: messages so far, with any that no later message has reported yet
  * @lag: messages from @next_seq to the head
@@ -383,8 +405,9 @@ struct karena_position {
  *
  * Context: Any thread.
  * Return: the subscriber, or NULL with errno EACCES, EUSERS if all places are
- * taken, ENOBUFS if too few views are left, or ERANGE for a sequence number that
- * the channel has not reached or began after.
+ * taken, ENOBUFS if too few views are left, ERANGE for a sequence number that
+ * the channel has not reached or began after, or EOPNOTSUPP for an option that its
+ * form of channel cannot have.
  */
 KARENA_API struct karena_subscriber *karena_subscriber__new(
 	const struct karena_channel *channel, const struct karena_subscriber_opts *opts);
@@ -442,6 +465,8 @@ KARENA_API int karena_subscriber__receive_batch(struct karena_subscriber *subscr
  * @subscriber: the subscriber
  * @message: the result; its bytes are read-only, and intact until released
  * @timeout_ms: how long to wait for one
+ *
+ * With lanes it does copy, into memory of the subscriber's, and can fail with -ENOMEM.
  *
  * Context: One thread at a time for each subscriber.
  * Return: 0; -ENOBUFS if it holds all the views that it asked for; or an error as
