@@ -1,16 +1,17 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# The benchmarks: one program for the host, and one for the VM.
+# The benchmarks: one program for the host, one for the VM, and one for simulated CPUs.
 
 include ../../scripts/common.mk
 
-native := $(call objects,$(filter-out guest.c %.bpf.c,$(wildcard *.c *.cpp)))
+native := $(call objects,$(filter-out guest.c simulated.c %.bpf.c,$(wildcard *.c *.cpp)))
 guest := $(call objects,guest.c bench.c)
 
 .PHONY: all
-all: $(O)/bench/native $(O)/bench/guest
+all: $(O)/bench/native $(O)/bench/guest $(O)/bench/simulated
 
 $(call objects,guest.c): | $(call skeletons,cases.bpf.c)
+$(call objects,timed.c): | $(call skeletons,ringbuf.bpf.c)
 $(call objects,channel.c): CPPFLAGS += $(addprefix -isystem ,$(wildcard /usr/include/iceoryx/v*))
 $(call objects,tree.cpp): CXXFLAGS += -DNDEBUG
 # g++ defines this one itself.
@@ -23,4 +24,15 @@ $(O)/bench/native: $(native) $(CORE_OBJS) $(LIBKARENA)
 	$(link)
 
 $(O)/bench/guest: $(guest) $(LIBKARENA)
+	$(link)
+
+# It runs core/ under the native tests' scheduler, which comes before each shared access.
+stepped := $(CURDIR)/simulated.c $(wildcard $(top)/core/lanes*.c) $(top)/core/channel_plan.c \
+	$(addprefix $(top)/selftests/native/lib/,fiber.c lanes_rig.c sanitizers.c schedule.c)
+
+$(O)/obj/stepped/%.o: $(top)/%.c $(TOOLCHAIN)
+	$(call step,CC) $(CLANG) -std=gnu11 $(USER_FLAGS) $(CFLAGS) -DKARENA_TEST_HOOK \
+		-I$(top)/selftests/native -I$(top)/selftests/include -c -o $@ $<
+
+$(O)/bench/simulated: $(stepped:$(top)/%.c=$(O)/obj/stepped/%.o) $(call objects,bench.c) $(LIBKARENA)
 	$(link)

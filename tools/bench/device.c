@@ -6,6 +6,7 @@
  */
 #include <fcntl.h>
 #include <pthread.h>
+#include <stdlib.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -13,6 +14,7 @@
 #include "core/alloc.h"
 #include "core/channel.h"
 #include "core/epoch.h"
+#include "core/lanes.h"
 #include "core/structure.h"
 #include "native.h"
 
@@ -28,6 +30,7 @@ struct object {
 	bool threads[256];
 	u32 structures;
 	struct channel channel;
+	struct lanes lanes;
 	u32 publishers, subscribers;
 };
 
@@ -122,7 +125,24 @@ static void open_channel(int fd, const struct karena_channel_config *config)
 	check(!channel_plan(&geometry, config, cpu_count(), getpagesize()));
 	object = object_new(fd, geometry.bytes, &base);
 	channel_attach(&object->channel, &geometry, base, base + geometry.shared_offset);
-	channel_format(&object->channel);
+	if (channel_has_lanes(&geometry)) {
+		lanes_attach(&object->lanes, &geometry, base, base + geometry.shared_offset);
+		lanes_format(&object->lanes, &geometry);
+	} else {
+		channel_format(&object->channel);
+	}
+}
+
+void make_lanes_idle(const struct karena_channel *channel)
+{
+	const struct lanes *lanes = &object_of(karena_channel__fd(channel))->lanes;
+	struct lanes_truth truth = { .facts = calloc(lanes->nr_lanes, sizeof(*truth.facts)) };
+
+	check(truth.facts);
+	lanes_doze(lanes, &truth);
+	lanes_doze(lanes, &truth);
+	lanes_settle(lanes);
+	free(truth.facts);
 }
 
 static void serve(int fd, unsigned long cmd, void *arg)
@@ -151,7 +171,7 @@ static void serve(int fd, unsigned long cmd, void *arg)
 		open_channel(fd, &((struct karena_channel_open *)arg)->config);
 		break;
 	case KARENA_IOC_CHANNEL_INFO:
-		info->version = KARENA_CHANNEL_VERSION;
+		info->version = object_of(fd)->channel.header->version;
 		info->geometry = object_of(fd)->channel.geometry;
 		break;
 	case KARENA_IOC_CHANNEL_PUBLISH:
@@ -159,12 +179,14 @@ static void serve(int fd, unsigned long cmd, void *arg)
 		publish->slot = object->publishers++;
 		publish->id = object->publishers;
 		/* One that a forked process had has died since. */
-		channel_reap(&object->channel, publish->slot, &publish->resume_end);
+		if (!object->lanes.pool)
+			channel_reap(&object->channel, publish->slot, &publish->resume_end);
 		break;
 	case KARENA_IOC_CHANNEL_SUBSCRIBE:
 		object = join(fd, object_of(subscribe->channel_fd));
 		subscribe->slot = object->subscribers++;
-		subscribe->seq = channel_head(&object->channel);
+		if (!object->lanes.pool)
+			subscribe->seq = channel_head(&object->channel);
 		break;
 	default:
 		check(cmd == KARENA_IOC_INFO || cmd == KARENA_IOC_QUEUE_CONSUME);

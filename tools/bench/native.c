@@ -13,6 +13,8 @@ int main(void)
 	pin(0);
 	bench_publish();
 	bench_channel();
+	bench_timed();
+	bench_lanes();
 	bench_queue();
 	bench_epoch();
 	bench_tree();

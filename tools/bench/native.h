@@ -14,9 +14,13 @@ extern "C" {
 /* From device.c. */
 struct karena_heap *heap_new(size_t bytes);
 double heap_bytes_in_use(struct karena_heap *heap);
+/* As the module does within a few tenths of a second. */
+void make_lanes_idle(const struct karena_channel *channel);
 
 void bench_publish(void);
 void bench_channel(void);
+void bench_timed(void);
+void bench_lanes(void);
 void bench_queue(void);
 void bench_epoch(void);
 void bench_tree(void);

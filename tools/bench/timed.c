@@ -1,0 +1,280 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Both forms of channel beside the kernel's ring buffer, in time, with 64-byte messages.
+ *
+ * A thread publishes on ours; a BPF program, test-run on the host, on the ring buffer. Both
+ * run the loop of sending.h. To show that they are timed alike, both also run it on one plain
+ * ring. Nobody sleeps, and every message is checked.
+ */
+#include <bpf/bpf.h>
+#include <stdlib.h>
+#include <time.h>
+
+#include "native.h"
+#include "sending.h"
+/* After sending.h, for its types. */
+#include "ringbuf.skel.h"
+
+#define PERIOD_NS 3000
+#define PACED 2000
+#define STREAMED 100000
+/* From each of two senders, with no reader: every side has room for both. */
+#define BURST 60000
+/* Many short rounds, since the distance between two cores may change at any moment. */
+#define TURNS 31
+#define BATCH 64
+
+/* A way for messages to go. */
+struct route {
+	void (*send)(struct route *route, unsigned int sender);
+	/* Pass what has come to arrive(). */
+	void (*poll)(struct route *route);
+	struct bpf_program *program;
+	struct karena_publisher *publishers[2];
+	struct karena_subscriber *subscribers[2];
+	__u64 sent; /* before this round */
+	__u64 received on_own_lines;
+	__u64 sum;
+};
+
+static struct stage *stage;
+static struct ringbuf_bpf *bpf;
+static struct ring_buffer *ring_reader;
+
+static __always_inline void arrive(struct route *route, const __u64 *words, size_t len)
+{
+	check(len == 8 * MESSAGE_WORDS && words[0] == words[MESSAGE_WORDS - 1]);
+	route->sum += words[0];
+	if (!(++route->received % (IN_FLIGHT / 8)))
+		__atomic_store_n(&stage->taken, route->received, __ATOMIC_RELEASE);
+}
+
+static __always_inline __u64 clock_ns(void)
+{
+	struct timespec now;
+
+	clock_gettime(CLOCK_MONOTONIC, &now);
+	return now.tv_sec * 1000000000ULL + now.tv_nsec;
+}
+
+static __always_inline void send_from_thread(unsigned int sender, void (*send)(void *, __u64),
+					     void *to)
+{
+	while (!job_step(&stage->jobs[sender], &stage->taken, clock_ns, send, to))
+		continue;
+}
+
+static __always_inline void to_channel(void *publisher, __u64 number)
+{
+	__u64 words[MESSAGE_WORDS];
+
+	fill_message(words, number);
+	check(!karena_publisher__publish(publisher, words, sizeof(words)));
+}
+
+static void channel_send(struct route *route, unsigned int sender)
+{
+	send_from_thread(sender, to_channel, route->publishers[sender]);
+}
+
+static void channel_poll(struct route *route)
+{
+	struct karena_message messages[BATCH];
+	__u64 buffer[BATCH * MESSAGE_WORDS];
+
+	for (int s = 0; s < 2 && route->subscribers[s]; s++) {
+		int count = karena_subscriber__receive_batch(route->subscribers[s], buffer,
+							     sizeof(buffer), messages, BATCH, 0);
+
+		for (int i = 0; i < count; i++) {
+			check(!messages[i].lost);
+			arrive(route, messages[i].data, messages[i].len);
+		}
+	}
+}
+
+static __always_inline void to_plain(void *ring, __u64 number)
+{
+	plain_send(ring, number);
+}
+
+static void plain_thread_send(struct route *route, unsigned int sender)
+{
+	send_from_thread(sender, to_plain, &stage->plain);
+}
+
+static void plain_poll(struct route *route)
+{
+	const struct plain_ring *ring = &stage->plain;
+
+	for (__u64 head = __atomic_load_n(&ring->head, __ATOMIC_ACQUIRE); route->received < head;)
+		arrive(route, ring->slots[route->received % PLAIN_SLOTS].words,
+		       ring->slots[route->received % PLAIN_SLOTS].len);
+}
+
+static void program_send(struct route *route, unsigned int sender)
+{
+	__u64 arg = sender;
+	LIBBPF_OPTS(bpf_test_run_opts, run, .ctx_in = &arg, .ctx_size_in = sizeof(arg));
+
+	while (stage->jobs[sender].next != stage->jobs[sender].end)
+		check(!bpf_prog_test_run_opts(bpf_program__fd(route->program), &run) &&
+		      !run.retval);
+}
+
+static int ringbuf_arrive(void *route, void *data, size_t len)
+{
+	arrive(route, data, len);
+	return 0;
+}
+
+static void ringbuf_poll(struct route *route)
+{
+	check(ring_buffer__consume(ring_reader) >= 0);
+}
+
+/* Give each of @senders the next @count numbers. */
+static void assign(struct route *route, int senders, __u64 count, __u64 period_ns)
+{
+	for (int i = 0; i < senders; i++)
+		stage->jobs[i] = (struct job){
+			.next = route->sent + i * count,
+			.end = route->sent + (i + 1) * count,
+			.allowed = senders > 1 ? -1ULL : 0,
+			.period_ns = period_ns,
+		};
+	stage->taken = route->sent;
+	stage->plain.head = route->sent;
+	route->sent += senders * count;
+}
+
+static void read_all(struct route *route)
+{
+	while (route->received < route->sent)
+		route->poll(route);
+	check(route->sum == route->sent * (route->sent - 1) / 2);
+}
+
+static void send_or_read(void *arg, unsigned int index)
+{
+	struct route *route = arg;
+
+	if (index)
+		read_all(route);
+	else
+		route->send(route, 0);
+}
+
+static void just_send(void *arg, unsigned int index)
+{
+	struct route *route = arg;
+
+	route->send(route, index);
+}
+
+static double paced(void *route)
+{
+	assign(route, 1, PACED, PERIOD_NS);
+	in_parallel(2, send_or_read, route);
+	return (double)stage->jobs[0].spent_ns / PACED;
+}
+
+static double stream(void *route)
+{
+	assign(route, 1, STREAMED, 0);
+	return in_parallel(2, send_or_read, route) / STREAMED;
+}
+
+static double two_publishers(void *route)
+{
+	double spent;
+
+	assign(route, 2, BURST, 0);
+	spent = in_parallel(2, just_send, route);
+	read_all(route);
+	return spent / BURST;
+}
+
+/* Two publishers, on one channel or on one each. */
+static struct route route_through(__u32 flags, int channels)
+{
+	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE,
+		    .config = { .flags = flags, .max_size = 4096, .capacity = 2 * BURST });
+	struct route route = { channel_send, channel_poll };
+	struct karena_channel *channel = NULL;
+
+	if (flags & KARENA_CHANNEL_F_LANES)
+		opts.config.bytes = RING_BYTES;
+	else
+		opts.config.budget = RING_BYTES * 3 / 4;
+	for (int i = 0; i < 2; i++) {
+		if (i < channels) {
+			check((channel = karena_channel__open("bench", &opts)));
+			check((route.subscribers[i] = karena_subscriber__new(channel, NULL)));
+		}
+		check((route.publishers[i] = karena_publisher__new(channel, NULL)));
+	}
+	return route;
+}
+
+static struct route lanes, lanes_apart, lanes_timed, ordered;
+static struct route plain = { plain_thread_send, plain_poll };
+static struct route plain_program = { program_send, plain_poll };
+static struct route ringbuf = { program_send, ringbuf_poll };
+
+static const struct race {
+	const char *name;
+	double (*round)(void *route);
+	struct route *ours, *peer;
+} races[] = {
+	{ "native/harness-check", paced, &plain, &plain_program },
+	{ "native/lanes-paced", paced, &lanes, &ringbuf },
+	{ "native/lanes-paced-with-time", paced, &lanes_timed, &ringbuf },
+	{ "native/lanes-stream", stream, &lanes, &ringbuf },
+	{ "native/lanes-two-publishers", two_publishers, &lanes, &lanes_apart },
+	{ "native/lanes-two-vs-ringbuf", two_publishers, &lanes, &ringbuf },
+	{ "native/ordered-paced", paced, &ordered, &plain },
+	{ "native/ordered-paced-vs-ringbuf", paced, &ordered, &ringbuf },
+	{ "native/ordered-stream", stream, &ordered, &ringbuf },
+	{ "native/ordered-two-publishers", two_publishers, &ordered, &ringbuf },
+};
+
+static void set_up(void)
+{
+	static struct stage own_stage;
+
+	lanes = route_through(KARENA_CHANNEL_F_LANES, 1);
+	lanes_apart = route_through(KARENA_CHANNEL_F_LANES, 2);
+	lanes_timed = route_through(KARENA_CHANNEL_F_LANES | KARENA_CHANNEL_F_TIME, 1);
+	ordered = route_through(0, 1);
+
+	libbpf_set_print(NULL);
+	bpf = ringbuf_bpf__open_and_load();
+	if (!bpf) {
+		fprintf(stderr,
+			"bench: cannot load a BPF program here (%m), so the cases beside the ring buffer are left out; they need root and Linux 5.17\n");
+		stage = &own_stage;
+		return;
+	}
+	stage = &bpf->bss->stage;
+	ringbuf.program = bpf->progs.send_ringbuf;
+	plain_program.program = bpf->progs.send_plain;
+	ring_reader = ring_buffer__new(bpf_map__fd(bpf->maps.ring), ringbuf_arrive, &ringbuf, NULL);
+	check(ring_reader);
+}
+
+void bench_timed(void)
+{
+	for (const struct race *race = races; race < races + sizeof(races) / sizeof(*races);
+	     race++) {
+		if (!wanted(race->name))
+			continue;
+		if (!stage)
+			set_up();
+		if (bpf || race->peer->send != program_send)
+			compare(race->name, "ns", TURNS, (struct side){ race->round, race->ours },
+				(struct side){ race->round, race->peer });
+	}
+	ring_buffer__free(ring_reader);
+	ringbuf_bpf__destroy(bpf);
+}
