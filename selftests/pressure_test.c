@@ -7,6 +7,7 @@
 #include "lib/cgroup.h"
 #include "lib/task.h"
 #include "pressure.skel.h"
+#include "upgrade.h"
 #include "upgrade1.skel.h"
 
 #define MIB (1L << 20)
