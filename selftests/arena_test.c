@@ -197,6 +197,20 @@ TEST_F(object, a_pointer_turns_back_into_its_address)
 	ASSERT_EQ(bss->address, bss->whole);
 }
 
+TEST_F(object, a_stored_pointer_can_be_freed_and_retired)
+{
+	for (__u32 retire = 0; retire < 2; retire++) {
+		struct bpf_program *release = self->bpf->progs.release_stored_pointer;
+		__u64 *cell = karena_heap__alloc(self->heap, 32);
+
+		self->bpf->bss->address = karena_heap__address(self->heap, cell);
+		ASSERT_EQ(0, program_run(self->bpf->progs.link_to_itself, NULL, 0));
+		ASSERT_EQ((__u32)self->bpf->bss->address, cell[3]);
+		ASSERT_EQ(0, program_run(release, &retire, sizeof(retire)));
+		ASSERT_EQ(-EINVAL, karena_heap__free(self->heap, cell));
+	}
+}
+
 TEST_F(object, globals_start_as_declared_and_last_beside_the_heap)
 {
 	struct arena_bpf *later = arena_bpf__open();

@@ -57,3 +57,12 @@ int free_by_pointer(void *ctx)
 	whole = (__u64)cell;
 	return bpf_karena_heap_free(heap, (__u64)cell);
 }
+
+SEC("syscall")
+int release_stored_pointer(__u32 *retire)
+{
+	struct cell __arena *cell = karena_pointer(address);
+	__u64 stored = (__u64)cell->next;
+
+	return *retire ? bpf_karena_epoch_retire(heap, stored) : bpf_karena_heap_free(heap, stored);
+}
