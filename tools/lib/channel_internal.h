@@ -38,6 +38,8 @@ struct place_extent {
 	u64 writable_bytes;
 };
 
+/* As calloc(), on cache lines of its own: what lies beside it may be another thread's. */
+void *place_alloc(size_t bytes);
 int place_init(struct place *place, const struct karena_channel *channel);
 /*
  * Make @fd, which has just been given its role, the place's file, and map it. In a

@@ -1,10 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /* The file and mappings of a publisher or subscriber. */
 #include <fcntl.h>
+#include <stdlib.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
 #include "channel_internal.h"
+
+/* CPUs fetch cache lines in pairs. */
+#define LINES 128
+
+void *place_alloc(size_t bytes)
+{
+	void *memory = aligned_alloc(LINES, ALIGN(bytes, LINES));
+
+	return memory ? memset(memory, 0, bytes) : NULL;
+}
 
 int place_init(struct place *place, const struct karena_channel *channel)
 {

@@ -94,7 +94,7 @@ struct karena_publisher *karena_publisher__new(const struct karena_channel *chan
 		return NULL;
 	if (options.flags)
 		return fail_null(-EINVAL, "unknown flags %#x for a publisher", options.flags);
-	publisher = calloc(1, sizeof(*publisher));
+	publisher = place_alloc(sizeof(*publisher));
 	if (!publisher)
 		return fail_null(-ENOMEM, "out of memory");
 	if (!place_init(&publisher->place, channel) && !join(publisher, channel->fd))

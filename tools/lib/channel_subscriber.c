@@ -136,7 +136,7 @@ struct karena_subscriber *karena_subscriber__new(const struct karena_channel *ch
 
 	if (options_read(&options, sizeof(options), opts) || check_options(&options))
 		return NULL;
-	subscriber = calloc(1, sizeof(*subscriber));
+	subscriber = place_alloc(sizeof(*subscriber));
 	if (!subscriber)
 		return fail_null(-ENOMEM, "out of memory");
 	subscriber->request = (struct karena_channel_subscribe){

@@ -62,7 +62,7 @@ int lanes_subscriber_join(struct lanes_subscriber **to, const struct place *plac
 		subscriber->lanes = lanes;
 		lanes_reader_move(&subscriber->reader, place->writable);
 	} else {
-		subscriber = calloc(1, sizeof(*subscriber) + lanes_reader_bytes(&lanes));
+		subscriber = place_alloc(sizeof(*subscriber) + lanes_reader_bytes(&lanes));
 		if (!subscriber)
 			return fail(-ENOMEM, "out of memory");
 		subscriber->lanes = lanes;
