@@ -1,0 +1,41 @@
+// SPDX-License-Identifier: GPL-2.0
+/* What all structures share, under weak memory: their statistics. */
+#include <kselftest_harness.h>
+
+#include "core/queue.h"
+#include "heap_rig.h"
+
+static struct test_heap *h;
+static struct structure *queue;
+
+static void setup(void)
+{
+	h = model_heap(test_heap_eager());
+	queue = test_structure(h, KARENA_KIND_QUEUE);
+}
+
+static void count_and_reset(int index)
+{
+	struct karena_pair pair;
+
+	assert(!queue_push(queue, &h->ctx[index], 1, 2));
+	assert(queue_pop_pairs(queue, &h->ctx[index], &pair, 1) == 1);
+	structure_reset_stats(queue);
+}
+
+static void read_stats(int index)
+{
+	struct karena_stats stats;
+
+	structure_stats(queue, &stats);
+	assert(stats.queue.pushed <= 1 && stats.queue.popped <= 1);
+}
+
+static void finish(void)
+{
+	test_heap_free(h);
+}
+
+MODEL_TEST(a_reset_makes_no_count_negative, setup, { count_and_reset, read_stats }, finish, 2000)
+
+TEST_HARNESS_MAIN
