@@ -2,24 +2,35 @@
 /*
  * Vyukov's node-based queue, for many producers and one consumer.
  *
- * The tail is a stub whose item has been taken. A push exchanges the head, which
- * is where it takes effect, and then links the old head to its node. A pop takes
- * effect when it makes the stub's successor the stub. The old stub can be freed
- * at once: its one remaining writer has made the link that the pop followed.
+ * The tail is the stub: a node whose item has been taken. A push exchanges the head,
+ * which is where it takes effect, and then links the old head to its node. Between
+ * those two steps the list has a break. A pop takes effect when it makes the stub's
+ * successor the stub. The old stub can be freed at once: its one remaining writer has
+ * made the link that the pop followed.
  *
- * Invariants: the links from the tail lead to the head, but for a break at each
- * push that is between its steps. Each node's prev is the node before it. A
- * thread, which can die in a break, writes prev before its exchange, and so needs
- * a compare-and-exchange; the kernel writes prev just after. So the consumer can
- * always find the far side of a dead thread's break, by going back from the head.
+ * Invariants: the links from the tail lead to the head, but for the breaks. Each
+ * node's prev is the node before it. A thread, which can die in a break, writes prev
+ * before its exchange, and so needs a compare-and-exchange; the kernel writes prev
+ * just after. So the consumer can always find the far side of a dead thread's break,
+ * by going back from the head, and mend it:
  *
- * Progress: a push is wait-free in the kernel and lock-free in a thread. A pop
- * never waits; at the break of a live producer it says -EBUSY.
+ *	thread 1	names A in its slot, sets A's prev to stub S, makes A the head; dies
+ *	thread 2	pushes B after A
+ *	consumer	S has no next, and the head is not S: -EBUSY
+ *	module		clears thread 1's slot, and counts a death
+ *	consumer	sees the count, and goes back from B to A, whose prev is S. The slot
+ *			of A's producer does not name A, so it links S to A itself.
+ *
+ * Progress: a push is wait-free in the kernel and lock-free in a thread. A pop waits
+ * for nobody; at the break of a live producer it says -EBUSY. The walk back is as long
+ * as the queue, so the kernel makes it in strides, one to a call.
  */
 #include "queue.h"
 
 /* Most breaks last a moment, so a walker looks this often before it reports one. */
 #define BREAK_LOOKS 256
+/* About as long as a cache line takes to go to another core and back. */
+#define CAUGHT_UP_LOOKS 16
 
 /* No honest walk is longer. */
 static u32 most_nodes(const struct heap_map *map)
@@ -70,29 +81,50 @@ noinline int queue_push_limited(const struct structure *queue, struct heap_ctx *
 	return queue_push_bytes(queue, ctx, &pair, sizeof(pair));
 }
 
-/* Close the break after @stub if its producer is dead. 0 if the link is there now. */
+/*
+ * Go back from @ref, the head, to the node after @stub. Returns its ref; -EBUSY if it cannot
+ * be told yet; or, only with @mend, -EINPROGRESS after one stride. While the break stands the
+ * consumer frees no node beyond it, so the next call can go on from where this one stopped.
+ */
+static int find_far_side(const struct heap_map *map, u32 stub, u32 ref, struct queue_mend *mend)
+{
+	u32 steps = 0;
+
+	if (mend && READ_ONCE(mend->at)) {
+		ref = READ_ONCE(mend->at);
+		steps = mend->steps;
+	}
+	while (steps < most_nodes(map) && heap_holds(map, ref)) {
+		struct karena_queue_node *node = heap_at(map, ref);
+		/* Each exchange of the head released the nodes before it. */
+		u32 prev = READ_ONCE(node->prev);
+
+		if (prev == stub)
+			return ref;
+		/* The kernel is about to write it; that push will end in a moment. */
+		if (!prev)
+			return -EBUSY;
+		ref = prev;
+		if (!(++steps % QUEUE_MEND_STRIDE) && mend) {
+			WRITE_ONCE(mend->at, ref);
+			mend->steps = steps;
+			return -EINPROGRESS;
+		}
+	}
+	return -EUCLEAN;
+}
+
+/* Close the break between @stub and @ref if its producer is dead. 0 if the link is there now. */
 static int repair(const struct structure *queue, u32 stub, u32 ref)
 {
 	const struct heap *heap = queue->heap;
-	struct karena_queue_node *before = heap_at(&heap->map, stub), *node;
-	u32 producer, prev;
+	struct karena_queue_node *before = heap_at(&heap->map, stub);
+	struct karena_queue_node *node = heap_at(&heap->map, ref);
+	u32 producer = READ_ONCE(node->producer);
 
-	for (u32 budget = most_nodes(&heap->map);; ref = prev) {
-		node = heap_deref(&heap->map, ref);
-		if (!node || !budget--)
-			return -EUCLEAN;
-		/* Each exchange of the head released the nodes before it. */
-		prev = READ_ONCE(node->prev);
-		if (prev == stub)
-			break;
-		/* The kernel is about to write it; that push will end in a moment. */
-		if (!prev)
-			return -EINTR;
-	}
-
-	producer = READ_ONCE(node->producer);
 	if (producer >= heap->nr_slots)
 		return -EUCLEAN;
+	producer = array_index_nospec(producer, heap->nr_slots);
 	/* Pairs with queue_link(): a producer that has moved on has made its link. */
 	if (!producer || smp_load_acquire(&heap->slots[producer].pushing) == ref)
 		return -EBUSY;
@@ -104,12 +136,31 @@ static int repair(const struct structure *queue, u32 stub, u32 ref)
 	return 0;
 }
 
+/*
+ * To read the head takes its cache line from the producers, and makes their next push wait.
+ * So a consumer that has only just caught up with them first watches the link for a moment.
+ */
+static noinline bool link_comes_soon(const struct structure *queue, u64 tail)
+{
+	struct karena_queue_node *stub = heap_at(&queue->heap->map, tail);
+
+	if (READ_ONCE(queue->root->queue.stop_seen) >> 32 == tail >> 32)
+		return false;
+	for (int i = 0; i < CAUGHT_UP_LOOKS; i++) {
+		cpu_relax();
+		/* Pairs with the release in queue_link(). */
+		if (smp_load_acquire(&stub->next))
+			return true;
+	}
+	return false;
+}
+
 /* The stub has no successor: say why, or return 0 if it has one after all. */
-static noinline int explain_stop(const struct structure *queue, u64 tail)
+static noinline int explain_stop(const struct structure *queue, u64 tail, struct queue_mend *mend)
 {
 	struct karena_queue_root *root = &queue->root->queue;
 	u32 stub = tail;
-	/* Before the head; pairs with the release in queue_note_death(). */
+	/* Before the head; pairs with the exchange in queue_recover(). */
 	u32 deaths = smp_load_acquire(&root->deaths);
 	/* Pairs with the exchanges in queue_swap_head(). */
 	u32 head = smp_load_acquire(&root->head);
@@ -119,21 +170,24 @@ static noinline int explain_stop(const struct structure *queue, u64 tail)
 		WRITE_ONCE(root->deaths_settled, deaths);
 		err = -EAGAIN;
 	} else if (unlikely(deaths != READ_ONCE(root->deaths_settled))) {
-		err = repair(queue, stub, head);
+		int far_side = find_far_side(&queue->heap->map, stub, head, mend);
+
 		/* Undecided: leave the death unseen, so that the fd stays readable. */
-		if (err == -EINTR)
-			return -EBUSY;
+		if (far_side < 0)
+			return far_side;
+		err = repair(queue, stub, far_side);
 	}
 	WRITE_ONCE(root->stop_seen, halves(tail >> 32, deaths));
 	return err;
 }
 
-/* The consumer's place: the stub, and once queue_front() has found it, the oldest item. */
+/* Where the consumer stands: the stub, and once queue_front() has found it, the oldest item. */
 struct front {
 	u64 tail;
 	struct karena_queue_node *node;
 	u32 ref;
 	u32 len;
+	struct queue_mend *mend; /* NULL if a walk may take any time */
 };
 
 static __always_inline int queue_front(const struct structure *queue, const struct heap_map *map,
@@ -146,12 +200,16 @@ static __always_inline int queue_front(const struct structure *queue, const stru
 	/* Pairs with the release in queue_link(). */
 	front->ref = smp_load_acquire(&stub->next);
 	if (!front->ref) {
-		int err = explain ? explain_stop(queue, front->tail) : -EAGAIN;
+		int err = 0;
 
+		if (!explain)
+			return -EAGAIN;
+		if (front->mend || !link_comes_soon(queue, front->tail))
+			err = explain_stop(queue, front->tail, front->mend);
 		if (err)
 			return err;
-		/* As above. */
-		front->ref = smp_load_acquire(&stub->next);
+		/* One of the two has acquired the node. */
+		front->ref = READ_ONCE(stub->next);
 	}
 	front->node = heap_deref(map, front->ref);
 	if (unlikely(!front->node))
@@ -185,36 +243,25 @@ static __always_inline void advance(const struct structure *queue, struct heap_c
 		free_block(ctx, ref, queue_class(len));
 }
 
-static int copy_front(const struct structure *queue, struct front *front, void *buffer, size_t size)
+int queue_take(const struct structure *queue, struct heap_ctx *ctx, struct queue_mend *mend,
+	       enum queue_take how, void *buffer, size_t size)
 {
-	int err;
+	struct front front = { .tail = READ_ONCE(queue->root->queue.tail), .mend = mend };
+	int err = queue_front(queue, &queue->heap->map, &front, true);
 
-	front->tail = READ_ONCE(queue->root->queue.tail);
-	err = queue_front(queue, &queue->heap->map, front, true);
+	if (mend && err != -EINPROGRESS && err != -EBUSY)
+		WRITE_ONCE(mend->at, 0);
 	if (err)
 		return err;
-	if (front->len > size)
-		return -EMSGSIZE;
-	if (front->len)
-		memcpy(buffer, front->node->data, front->len);
-	return front->len;
-}
-
-int queue_peek(const struct structure *queue, void *buffer, size_t size)
-{
-	struct front front;
-
-	return copy_front(queue, &front, buffer, size);
-}
-
-int queue_pop(const struct structure *queue, struct heap_ctx *ctx, void *buffer, size_t size)
-{
-	struct front front;
-	int len = copy_front(queue, &front, buffer, size);
-
-	if (len >= 0)
+	if (how != QUEUE_DISCARD) {
+		if (front.len > size || (how == QUEUE_POP_EXACT && front.len != size))
+			return -EMSGSIZE;
+		if (front.len)
+			memcpy(buffer, front.node->data, front.len);
+	}
+	if (how != QUEUE_PEEK)
 		advance(queue, ctx, &front);
-	return len;
+	return front.len;
 }
 
 int queue_pop_pairs(const struct structure *queue, struct heap_ctx *ctx, struct karena_pair *pairs,
@@ -354,12 +401,18 @@ int queue_verify_step(const struct structure *queue, struct cursor *cursor)
 	return 1;
 }
 
+bool queue_is_empty(const struct structure *queue)
+{
+	u32 head = READ_ONCE(queue->root->queue.head);
+
+	return head == (u32)tail_of(queue);
+}
+
 u64 queue_length(const struct structure *queue)
 {
-	struct karena_queue_root *root = &queue->root->queue;
-	u64 popped = READ_ONCE(root->popped);
+	u64 popped = READ_ONCE(queue->root->queue.popped);
 
-	if (READ_ONCE(root->head) == (u32)tail_of(queue))
+	if (queue_is_empty(queue))
 		return 0;
 	return max_t(s64, structure_sum(queue, COUNT_ADDED) - popped, 1);
 }
@@ -403,6 +456,6 @@ void queue_note_death(const struct structure *queue)
 {
 	struct karena_queue_root *root = &queue->root->queue;
 
-	/* After queue_recover(); pairs with the acquire in explain_stop(). */
-	smp_store_release(&root->deaths, READ_ONCE(root->deaths) + 1);
+	/* The exchange in queue_recover() has put the clearing of the slot before this. */
+	WRITE_ONCE(root->deaths, READ_ONCE(root->deaths) + 1);
 }

@@ -6,6 +6,7 @@
 #include "alloc.h"
 #include "structure.h"
 
+/* In a slot's pushing: the node is not yet in any queue. */
 #define PUSH_PRIVATE 1
 
 static __always_inline u32 queue_class(u32 len)
@@ -26,6 +27,18 @@ static __always_inline struct karena_queue_node *queue_node_init(struct heap_ctx
 	if (ENV_MORTAL)
 		WRITE_ONCE(ctx->slot->pushing, ref | PUSH_PRIVATE);
 	return node;
+}
+
+/*
+ * The consumer wrote last to the nodes that we get from our cache, and an exchange waits for
+ * each store. Free nodes mostly lie in rows, so fetch the one that is a few pushes ahead.
+ */
+static __always_inline void queue_fetch_ahead(struct heap_ctx *ctx, u32 ref, u32 class)
+{
+	u32 ahead = ref + 4 * (READ_ONCE(ctx->slot->caches[class].head) - ref);
+
+	if (heap_holds(&ctx->map, ahead))
+		prefetchw(heap_at(&ctx->map, ahead));
 }
 
 /* Make @node the head. Returns the old head, which its prev then names too. */
@@ -86,6 +99,7 @@ static __always_inline int queue_push(const struct structure *queue, struct heap
 	ref = alloc_block(ctx, queue_class(sizeof(struct karena_pair)));
 	if (unlikely(ref < 0))
 		return ref;
+	queue_fetch_ahead(ctx, ref, queue_class(sizeof(struct karena_pair)));
 	node = queue_node_init(ctx, ref, sizeof(struct karena_pair));
 	node->data[0] = key;
 	node->data[1] = value;
@@ -101,9 +115,39 @@ int queue_push_bytes(const struct structure *queue, struct heap_ctx *ctx, const 
  * if it does not fit. Pairs are items of exactly 16 bytes.
  */
 
-/* Return the item's length. */
-int queue_peek(const struct structure *queue, void *buffer, size_t size);
-int queue_pop(const struct structure *queue, struct heap_ctx *ctx, void *buffer, size_t size);
+/* How far a consumer that must not take long has come in its walk to a break; zero at first. */
+struct queue_mend {
+	u32 at; /* 0 if there is no such walk */
+	u32 steps;
+};
+
+#define QUEUE_MEND_STRIDE 256
+
+enum queue_take {
+	QUEUE_PEEK, /* needs no context */
+	QUEUE_POP,
+	QUEUE_POP_EXACT, /* only an item that fills the buffer */
+	QUEUE_DISCARD, /* needs no buffer */
+};
+
+/*
+ * Returns the item's length. With @mend, the call's work is bounded, and -EINPROGRESS says
+ * that the next call may get further.
+ */
+int queue_take(const struct structure *queue, struct heap_ctx *ctx, struct queue_mend *mend,
+	       enum queue_take how, void *buffer, size_t size);
+
+static inline int queue_peek(const struct structure *queue, void *buffer, size_t size)
+{
+	return queue_take(queue, NULL, NULL, QUEUE_PEEK, buffer, size);
+}
+
+static inline int queue_pop(const struct structure *queue, struct heap_ctx *ctx, void *buffer,
+			    size_t size)
+{
+	return queue_take(queue, ctx, NULL, QUEUE_POP, buffer, size);
+}
+
 /* Returns how many, from 1 to @most. */
 int queue_pop_pairs(const struct structure *queue, struct heap_ctx *ctx, struct karena_pair *pairs,
 		    u32 most);
@@ -119,6 +163,8 @@ int queue_walk_next(const struct structure *queue, struct cursor *cursor, void *
 		    size_t size);
 /* The value of the oldest pair with that key. */
 int queue_search(const struct structure *queue, u64 key, u64 *value);
+/* Only reads, and only two words. */
+bool queue_is_empty(const struct structure *queue);
 u64 queue_length(const struct structure *queue);
 
 /* Ask for a wake-up at the next push. 0 if a pop is worth trying now, else -EAGAIN or -EBUSY. */
@@ -134,7 +180,7 @@ int queue_verify_step(const struct structure *queue, struct cursor *cursor);
 
 /* True if the dead owner of @slot may have broken a queue: each must then be told. */
 bool queue_recover(struct heap_ctx *heir, struct karena_slot *slot);
-/* Calls must not overlap. */
+/* By the caller of queue_recover(). Calls must not overlap. */
 void queue_note_death(const struct structure *queue);
 
 #endif /* KARENA_CORE_QUEUE_H */

@@ -2,7 +2,7 @@
 /* The queue under weak memory. */
 #include <kselftest_harness.h>
 
-#include "core/queue.h"
+#include "core/queue_place.h"
 #include "heap_rig.h"
 
 #define ITEMS 3
@@ -12,6 +12,8 @@ static struct structure *queue;
 /* By producer: pushes that have begun, pushes that have returned, and pops. */
 static u32 begun[MODEL_THREADS], pushed[MODEL_THREADS], popped[MODEL_THREADS];
 static bool must_wake;
+static struct cursor cursor;
+static struct queue_place place;
 
 static void setup(void)
 {
@@ -23,6 +25,9 @@ static void setup(void)
 		begun[i] = pushed[i] = popped[i] = 0;
 	}
 	must_wake = false;
+	cursor = (struct cursor){};
+	place = (struct queue_place){};
+	model_share(&place, sizeof(place));
 }
 
 static u64 value_of(u64 key)
@@ -53,6 +58,12 @@ static void produce(int index)
 }
 
 /* Each producer's items come whole, once, and in order. */
+static void count_popped(const struct karena_pair *pair)
+{
+	assert(pair->value == value_of(pair->key));
+	assert((u32)pair->key == popped[pair->key >> 32]++);
+}
+
 static int pop(int index)
 {
 	struct karena_pair pair;
@@ -60,8 +71,8 @@ static int pop(int index)
 
 	if (ret == -EAGAIN || ret == -EBUSY)
 		return ret;
-	assert(ret == 1 && pair.value == value_of(pair.key));
-	assert((u32)pair.key == popped[pair.key >> 32]++);
+	assert(ret == 1);
+	count_popped(&pair);
 	return 0;
 }
 
@@ -101,7 +112,6 @@ static void pop_and_push(int index)
 static void walk(int index)
 {
 	u32 next[MODEL_THREADS] = {};
-	struct cursor cursor = {};
 	struct karena_pair pair;
 	int len;
 
@@ -123,6 +133,23 @@ static void setup_with_items(void)
 MODEL_TEST(a_walk_sees_whole_items_while_nodes_are_reused, setup_with_items,
 	   { produce, pop_and_push, walk }, finish, 3000)
 
+/* The stub that this frees comes back as the head. */
+static void pop_then_push(int index)
+{
+	assert(!pop(index));
+	push(index);
+}
+
+static void search_for_the_second(int index)
+{
+	u64 value;
+
+	assert(!queue_search(queue, halves(3, 1), &value));
+}
+
+MODEL_TEST(a_search_finds_an_item_that_stays, setup_with_items,
+	   { pop_then_push, search_for_the_second }, finish, 1000)
+
 static void produce_and_die(int index)
 {
 	if (model_kill_within(push_all, 40))
@@ -132,13 +159,108 @@ static void produce_and_die(int index)
 MODEL_TEST(a_dead_producer_holds_up_nothing, setup, { produce_and_die, produce, consume, walk },
 	   finish, 3000)
 
-static bool asleep;
-
 static void push_one(int index)
 {
 	model_set_kernel(model_random(2));
 	push(index);
 }
+
+static bool peeked;
+
+/* The consumer has carried the walk past the head that it began with, so it has no end. */
+static void setup_endless_walk(void)
+{
+	struct karena_pair pair;
+
+	setup_with_items();
+	assert(queue_walk_next(queue, &cursor, &pair, sizeof(pair)) > 0);
+	peeked = false;
+	push(3);
+	while (!pop(4))
+		;
+}
+
+static void die_then_peek(int index)
+{
+	struct karena_pair pair;
+
+	if (model_kill_within(push, 20))
+		test_heap_bury(h, &h->ctx[index]);
+	queue_peek(queue, &pair, sizeof(pair));
+	peeked = true;
+}
+
+/* Not before: a look at the head, at the break, would show it the item another way. */
+static void walk_afterwards(int index)
+{
+	while (!peeked)
+		model_yield();
+	walk(index);
+}
+
+MODEL_TEST(a_walk_follows_the_link_of_a_repair, setup_endless_walk,
+	   { die_then_peek, walk_afterwards }, finish, 2000)
+
+static void setup_after_a_death(void)
+{
+	setup();
+	queue_note_death(queue);
+}
+
+static void finish_unrepaired(void)
+{
+	assert(!queue->root->events[EVENT_QUEUE_REPAIRS]);
+	finish();
+}
+
+MODEL_TEST(a_live_producer_is_not_taken_for_dead, setup_after_a_death, { produce, consume },
+	   finish_unrepaired, 2000)
+
+static int consumers;
+
+static void consume_in_place(int index, struct queue_mend *mend)
+{
+	assert(!consumers++);
+	for (int i = 0; i < 2; i++) {
+		enum queue_take how = model_random(3) ? QUEUE_POP_EXACT : QUEUE_PEEK;
+		struct karena_pair pair;
+		int ret = queue_take(queue, &h->ctx[index], mend, how, &pair, sizeof(pair));
+
+		assert(ret == sizeof(pair) || ret == -EAGAIN || ret == -EBUSY);
+		if (ret > 0 && how != QUEUE_PEEK)
+			count_popped(&pair);
+	}
+	consumers--;
+}
+
+static void consume_as_program(int index)
+{
+	model_set_kernel(true);
+	for (int i = 0; i < ITEMS; i++) {
+		if (queue_place_enter(&place)) {
+			consume_in_place(index, &place.mend);
+			queue_place_leave(&place);
+		}
+		model_yield();
+	}
+}
+
+static void consume_as_process(int index)
+{
+	if (!queue_place_claim(&place))
+		return;
+	while (!queue_place_settle(&place))
+		model_yield();
+	consume_in_place(index, NULL);
+	queue_place_unclaim(&place);
+}
+
+MODEL_TEST(programs_and_processes_consume_one_at_a_time, setup_with_items,
+	   { produce_and_die, consume_as_program, consume_as_program, consume_as_process,
+	     consume_as_process },
+	   finish, 3000)
+
+static bool asleep;
 
 static void go_to_sleep(int index)
 {

@@ -2,7 +2,7 @@
 /* The queue: order, its two kinds of nothing, deaths between the steps, and wake-ups. */
 #include <kselftest_harness.h>
 
-#include "core/queue.h"
+#include "core/queue_place.h"
 #include "lib/test_heap.h"
 
 #define PRODUCERS 4
@@ -209,6 +209,83 @@ TEST(a_dead_producers_break_behind_a_live_ones_makes_the_fd_readable)
 	ASSERT_EQ(1, queue_pop_pairs(line.queue, consumer_of(&line), &pair, 1));
 	line.popped[0]++;
 	ASSERT_EQ(0, queue_arm(line.queue));
+	line_end(_metadata, &line, 0);
+}
+
+/* Pop as a BPF program does. Returns the result, and counts the calls that it took. */
+static int pop_in_strides(struct line *line, struct queue_mend *mend, u32 *calls)
+{
+	struct karena_pair pair;
+	int ret;
+
+	*calls = 0;
+	do {
+		ret = queue_take(line->queue, consumer_of(line), mend, QUEUE_POP_EXACT, &pair,
+				 sizeof(pair));
+		++*calls;
+	} while (ret == -EINPROGRESS);
+	if (ret > 0)
+		line->wrong += pair.value != line->popped[pair.key]++;
+	return ret;
+}
+
+/* Producer 0 is dead in a break, with @behind items after it. */
+static void line_with_break(struct line *line, u32 behind)
+{
+	line_begin(line, behind);
+	frozen_abandon(freeze_in_break(line, 0));
+	produce(&line->producers[1]);
+	test_heap_bury(line->h, &line->h->ctx[0]);
+}
+
+TEST(the_kernel_goes_back_to_a_break_in_strides)
+{
+	for (u32 behind = 3 * QUEUE_MEND_STRIDE - 1; behind <= 3 * QUEUE_MEND_STRIDE; behind++) {
+		struct queue_mend mend = {};
+		struct line line;
+		u32 calls;
+
+		line_with_break(&line, behind);
+		ASSERT_EQ(16, pop_in_strides(&line, &mend, &calls));
+		ASSERT_EQ(1 + behind / QUEUE_MEND_STRIDE, calls);
+		ASSERT_EQ(0, mend.at);
+		line_end(_metadata, &line, 0);
+	}
+}
+
+TEST(a_cycle_on_the_way_back_ends_the_walk)
+{
+	struct queue_mend mend = {};
+	struct karena_queue_node *head;
+	struct line line;
+	u32 calls;
+
+	line_with_break(&line, 2);
+	head = heap_at(&line.h->heap.map, line.queue->root->queue.head);
+	head->prev = line.queue->root->queue.head;
+	ASSERT_EQ(-EUCLEAN, pop_in_strides(&line, &mend, &calls));
+	ASSERT_GT(calls, 1);
+	ASSERT_EQ(0, mend.at);
+	test_heap_free(line.h);
+}
+
+TEST(a_walk_that_a_process_has_overtaken_is_not_taken_up_again)
+{
+	struct queue_place place = {};
+	struct line line;
+	u32 calls;
+
+	line_with_break(&line, 2 * QUEUE_MEND_STRIDE);
+	ASSERT_EQ(-EINPROGRESS, queue_take(line.queue, NULL, &place.mend, QUEUE_PEEK, NULL, 0));
+	ASSERT_TRUE(queue_place_claim(&place) && queue_place_settle(&place));
+	ASSERT_FALSE(queue_place_enter(&place));
+	ASSERT_EQ(-EAGAIN, drain(&line));
+	queue_place_unclaim(&place);
+
+	frozen_abandon(freeze_in_break(&line, 2));
+	test_heap_bury(line.h, &line.h->ctx[2]);
+	ASSERT_TRUE(queue_place_enter(&place));
+	ASSERT_EQ(16, pop_in_strides(&line, &place.mend, &calls));
 	line_end(_metadata, &line, 0);
 }
 
