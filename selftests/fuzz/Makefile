@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# libFuzzer over core/, each target for SECONDS. The corpora, and any input that
-# fails, stay in build/fuzz.
+# libFuzzer over core/ and the decoder of types, each target for SECONDS. The corpora,
+# and any input that fails, stay in build/fuzz.
 
 include ../../scripts/common.mk
 
@@ -21,6 +21,11 @@ $(O)/obj/fuzz/%.o: $(top)/%.c $(TOOLCHAIN)
 
 $(O)/fuzz/%: $(O)/obj/fuzz/selftests/fuzz/%.o $(shared:$(top)/%.c=$(O)/obj/fuzz/%.o)
 	$(call step,LINK) $(CLANG) $(sanitize) -fsanitize=fuzzer -o $@ $^ -lm -pthread
+
+decoder := $(wildcard $(top)/tools/lib/type_*.c) \
+	$(addprefix $(top)/tools/,lib/common.c karena/fields.c common/text.c)
+$(O)/fuzz/type_fuzz: $(O)/obj/fuzz/selftests/fuzz/type_fuzz.o $(decoder:$(top)/%.c=$(O)/obj/fuzz/%.o)
+	$(call step,LINK) $(CLANG) $(sanitize) -fsanitize=fuzzer -o $@ $^ $(PKG_LIBS) -lm -pthread
 
 run: all
 	$(Q)set -e; for fuzzer in $(fuzzers); do \
