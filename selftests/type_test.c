@@ -2,7 +2,6 @@
 /* Channels' types: setting and comparing them, filters, and the limits on untrusted BTF. */
 #include <kselftest_harness.h>
 #include <bpf/btf.h>
-#include <karena/type.h>
 #include <sys/ioctl.h>
 
 #include "lib/channel_user.h"

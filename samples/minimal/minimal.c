@@ -2,7 +2,6 @@
 /* Print the files that are created, until none has been for two seconds. Run it as root. */
 #include <ctype.h>
 #include <karena.h>
-#include <karena/type.h>
 #include <stdio.h>
 
 #include "minimal.skel.h"

@@ -7,7 +7,6 @@
  *	typed forge CHANNEL	give it standard input as its type, unchecked
  */
 #include <karena.h>
-#include <karena/type.h>
 #include <sys/ioctl.h>
 
 #include "lib/task.h"

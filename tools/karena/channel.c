@@ -40,12 +40,20 @@ int do_create(const struct request *request)
 {
 	struct karena_channel_opts opts = request->create;
 	struct karena_channel *channel;
+	struct karena_type *type;
 
+	if (!type_options_load(&request->type, &type))
+		return EXIT_FAILURE;
 	opts.size = sizeof(opts);
 	opts.flags |= KARENA_F_CREATE | KARENA_F_EXCL | KARENA_F_PERSIST;
 	channel = karena_channel__open(request->names[0], &opts);
 	if (!channel)
 		return failed();
+	if (type && karena_channel__claim_type(channel, type)) {
+		failed();
+		karena_channel__unlink(request->names[0], NULL);
+		return EXIT_FAILURE;
+	}
 	return request->json ? describe(request, channel) : EXIT_SUCCESS;
 }
 
@@ -120,7 +128,9 @@ static void add_hex(struct json_object *to, const char *key, const __u8 bytes[64
 static const char *const schema_fields[] = { "identity",      "layout",	     "name", "version",
 					     "identity_algo", "layout_algo", "flags" };
 
-static int read_schema(const char *name, struct karena_schema *schema, struct json_object *to)
+/* *@type is NULL if the channel has none. */
+static int read_schema(const char *name, struct karena_schema *schema, struct karena_type **type,
+		       struct json_object *to)
 {
 	struct karena_channel *channel = karena_channel__open(name, NULL);
 	int err = channel ? karena_channel__schema(channel, schema) : -EINVAL;
@@ -131,6 +141,9 @@ static int read_schema(const char *name, struct karena_schema *schema, struct js
 		return EXIT_NO;
 	}
 	if (err)
+		return failed();
+	*type = karena_channel__type(channel);
+	if (!*type && errno != ENODATA)
 		return failed();
 	json_add_bytes(to, "name", schema->name, strnlen(schema->name, sizeof(schema->name)));
 	json_add_field(to, schema, version);
@@ -146,26 +159,46 @@ int do_schema(const struct request *request)
 {
 	struct json_object *result = json_object_new_object();
 	struct karena_schema schema;
-	int status = read_schema(request->names[0], &schema, result);
+	struct karena_type *type;
+	int status = read_schema(request->names[0], &schema, &type, result);
+	char *c;
 
 	if (status == EXIT_NO && request->json)
 		puts("null");
-	return status ?: report(request, result, EXIT_SUCCESS);
+	if (status)
+		return status;
+	if (!type)
+		return report(request, result, EXIT_SUCCESS);
+
+	c = karena_type__to_c(type);
+	if (!c)
+		return failed();
+	if (!request->json) {
+		fputs(c, stdout);
+		return EXIT_SUCCESS;
+	}
+	json_add_text(result, "c", c);
+	return report(request, result, EXIT_SUCCESS);
 }
 
 int do_schema_diff(const struct request *request)
 {
 	struct json_object *result = json_object_new_object(), *differences, *sides[2];
 	struct karena_schema schemas[2];
+	struct karena_type *types[2];
 	unsigned int fields;
+	bool types_differ;
 
 	for (int i = 0; i < 2; i++) {
 		sides[i] = json_object_new_object();
-		if (read_schema(request->names[i], &schemas[i], sides[i]))
+		if (read_schema(request->names[i], &schemas[i], &types[i], sides[i]))
 			return EXIT_FAILURE;
 	}
 	fields = karena_schema__diff(&schemas[0], &schemas[1]);
-	json_add_bool(result, "equal", !fields);
+	types_differ = types[0] && types[1] && karena_type__diff(types[0], types[1]);
+	json_add_bool(result, "equal", !fields && !types_differ);
+	if (types_differ)
+		json_add_text(result, "type_difference", karena_last_error());
 	differences = json_add_array(result, "differences");
 	for (size_t bit = 0; bit < ARRAY_SIZE(schema_fields); bit++) {
 		struct json_object *row;
@@ -186,5 +219,5 @@ int do_schema_diff(const struct request *request)
 							       sides[i], schema_fields[bit])));
 		}
 	}
-	return report(request, result, fields ? EXIT_NO : EXIT_SUCCESS);
+	return report(request, result, fields || types_differ ? EXIT_NO : EXIT_SUCCESS);
 }

@@ -9,6 +9,7 @@
 
 #include "tools/common/stop.h"
 #include "tools/common/text.h"
+#include "typed.h"
 
 /* It ran, and the answer is no: unhealthy, different, or too few messages in time. */
 #define EXIT_NO 3
@@ -39,6 +40,7 @@ struct request {
 	bool prometheus;
 	struct karena_channel_opts create; /* its mode and group are a new heap's too */
 	struct heap_plan heap;
+	struct type_options type;
 	uint64_t count; /* UINT64_MAX if not given */
 	uint64_t history;
 	int64_t timeout_ms; /* negative if not given */

@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "cli.h"
+#include "fields.h"
 
 #define BATCH 256
 /* How soon a quiet subscriber notices a signal, or that its output has no reader. */
@@ -73,8 +74,15 @@ struct reader {
 	void *buffer;
 	size_t room;
 	bool terminal;
-	__u64 received;
+	struct selection selection;
+	bool waited; /* for the channel to be created */
+	bool started; /* a message has come */
+	__u64 printed;
 	__u64 lost; /* and reported */
+	__u64 lost_since_print;
+	__u64 failed; /* and reported */
+	int64_t next_failure_report;
+	__u64 horizon; /* once the time-out has passed: the messages that had come by then */
 };
 
 static int64_t deadline_of(const struct request *request)
@@ -83,9 +91,10 @@ static int64_t deadline_of(const struct request *request)
 }
 
 /* All that a channel has is new to someone who waited for it. */
-static struct karena_channel *await_channel(const struct request *request, __u64 *history)
+static struct karena_channel *await_channel(struct reader *reader)
 {
 	KARENA_OPTS(karena_channel_opts, opts);
+	const struct request *request = reader->request;
 	struct karena_channel *channel = karena_channel__open(request->names[0], NULL);
 	int64_t deadline = deadline_of(request);
 
@@ -93,7 +102,7 @@ static struct karena_channel *await_channel(const struct request *request, __u64
 		return channel;
 	complain("there is no channel \"%s\" yet: waiting for \"karena create\"",
 		 request->names[0]);
-	*history = UINT64_MAX;
+	reader->waited = true;
 	do {
 		opts.wait_ms = ms_until(deadline, TICK_MS);
 		channel = karena_channel__open(request->names[0], &opts);
@@ -103,15 +112,16 @@ static struct karena_channel *await_channel(const struct request *request, __u64
 
 static bool subscribe(struct reader *reader)
 {
-	KARENA_OPTS(karena_subscriber_opts, how, .history = reader->request->history);
+	KARENA_OPTS(karena_subscriber_opts, how, .flags = KARENA_SUBSCRIBE_F_LOSSES,
+		    .history = reader->request->history);
 	KARENA_OPTS(karena_channel_info, info);
-	struct karena_channel *channel = await_channel(reader->request, &how.history);
+	struct karena_channel *channel = await_channel(reader);
 
 	if (!channel || karena_channel__info(channel, NULL, &info))
 		return false;
 	/* Unlike history, this reports what has gone already. */
-	if (how.history != reader->request->history) {
-		how.flags = KARENA_SUBSCRIBE_F_RESUME;
+	if (reader->waited) {
+		how.flags |= KARENA_SUBSCRIBE_F_RESUME;
 		how.seq = info.geometry.config.first_seq;
 		how.history = 0;
 	}
@@ -124,32 +134,115 @@ static bool subscribe(struct reader *reader)
 static void print_loss(struct reader *reader, __u64 lost, __u64 next_seq)
 {
 	reader->lost += lost;
+	reader->lost_since_print += lost;
 	if (lost)
 		complain(
 			"lost %llu messages, %llu to %llu: read faster, or create the channel with a larger --capacity",
 			lost, next_seq - lost, next_seq - 1);
 }
 
-static void print_message(struct reader *reader, const struct karena_message *message)
+static struct karena_position position_of(const struct reader *reader)
 {
-	print_loss(reader, message->lost, message->seq);
-	reader->received++;
-	if (reader->request->json) {
-		struct json_object *line = json_object_new_object();
+	KARENA_OPTS(karena_position, position);
 
-		json_add_field(line, message, seq);
-		json_add_field(line, message, lost);
-		json_add_field(line, message, publisher);
-		json_add_field(line, message, len);
-		json_add_bytes(line, "data", message->data, message->len);
+	karena_subscriber__position(reader->subscriber, &position);
+	return position;
+}
+
+/* Unless it is the @last time, at most once a tick. */
+static void print_failures(struct reader *reader, bool last)
+{
+	__u64 failed = position_of(reader).failed;
+
+	if (failed == reader->failed || (!last && now_ms() < reader->next_failure_report))
+		return;
+	complain("%llu publishes failed, %llu in all: \"karena stats\" shows why",
+		 failed - reader->failed, failed);
+	reader->failed = failed;
+	reader->next_failure_report = now_ms() + TICK_MS;
+}
+
+static void print_json(const struct reader *reader, const struct karena_type *type,
+		       const struct karena_message *message)
+{
+	struct json_object *line = json_object_new_object();
+	bool fits;
+
+	json_add_field(line, message, seq);
+	json_add_number(line, "lost", reader->lost_since_print);
+	json_add_field(line, message, publisher);
+	json_add_field(line, message, len);
+	json_add_bytes(line, "data", message->data, message->len);
+	if (!type) {
 		json_write_line(stdout, line);
 		return;
 	}
-	if (reader->terminal)
-		text_write(stdout, message->data, message->len, "");
-	else
+	json_write_open(stdout, line);
+	fputs(",\"value\":", stdout);
+	fits = fields_write_json(stdout, type, message->data, message->len);
+	printf(",\"fits\":%s}\n", fits ? "true" : "false");
+}
+
+static void print_text(const struct reader *reader, const struct karena_type *type,
+		       const struct karena_message *message)
+{
+	if (!type && !reader->terminal) {
 		fwrite(message->data, 1, message->len, stdout);
+	} else if (!type) {
+		text_write(stdout, message->data, message->len, "");
+	} else if (!fields_write_text(stdout, type, message->data, message->len)) {
+		fputs(" (does not fit the type: \"", stdout);
+		text_write(stdout, message->data, message->len, "\"");
+		fputs("\")", stdout);
+	}
 	putchar('\n');
+}
+
+/* Print those that are wanted. False after a complaint. */
+static bool print_messages(struct reader *reader, const struct karena_message *messages, int count)
+{
+	const struct request *request = reader->request;
+	const struct karena_type *type;
+
+	/* A creator sets the type before it publishes, but perhaps after we have joined. */
+	if (!reader->started && !reader->selection.type &&
+	    !selection_init(&reader->selection, &request->type, reader->subscriber, true))
+		return false;
+	reader->started = true;
+	type = request->type.raw ? NULL : reader->selection.type;
+
+	for (const struct karena_message *message = messages; message < messages + count;
+	     message++) {
+		print_loss(reader, message->lost, message->seq);
+		if (!selection_wants(&reader->selection, message))
+			continue;
+		if (request->json)
+			print_json(reader, type, message);
+		else
+			print_text(reader, type, message);
+		reader->printed++;
+		reader->lost_since_print = 0;
+	}
+	return true;
+}
+
+/* The time-out has passed. Have we looked at all that had come by then? */
+static bool has_caught_up(struct reader *reader)
+{
+	struct karena_position position = position_of(reader);
+
+	if (!reader->horizon)
+		reader->horizon = position.received + position.lost + position.lag;
+	return position.received + position.lost >= reader->horizon;
+}
+
+static int time_is_up(const struct reader *reader)
+{
+	if (reader->request->count == UINT64_MAX)
+		return EXIT_SUCCESS;
+	complain("the time-out passed after %llu of %llu messages", reader->printed,
+		 (__u64)reader->request->count);
+	return EXIT_NO;
 }
 
 static int receive_all(struct reader *reader)
@@ -158,27 +251,30 @@ static int receive_all(struct reader *reader)
 	int64_t deadline = deadline_of(request);
 	struct karena_message messages[BATCH];
 
-	while (reader->received < request->count && !stop_signal && output_flush()) {
-		__u64 wanted = request->count - reader->received;
+	while (reader->printed < request->count && !stop_signal && output_flush()) {
+		__u64 before = reader->printed, wanted = request->count - before;
 		int wait = ms_until(deadline, TICK_MS);
 		int count = karena_subscriber__receive_batch(reader->subscriber, reader->buffer,
 							     reader->room, messages,
 							     wanted < BATCH ? wanted : BATCH, wait);
 
-		for (int i = 0; i < count; i++)
-			print_message(reader, &messages[i]);
 		if (count > 0) {
-			deadline = deadline_of(request);
+			if (!print_messages(reader, messages, count))
+				return EXIT_FAILURE;
+		} else if (count == -EOVERFLOW) {
+			print_loss(reader, messages[0].lost, messages[0].seq);
 		} else if (count != -EAGAIN && count != -EINTR) {
 			complain("cannot receive: %s; \"karena diagnose\" may say why",
 				 strerror(-count));
 			return EXIT_FAILURE;
-		} else if (!wait && request->count == UINT64_MAX) {
-			break;
-		} else if (!wait) {
-			complain("the time-out passed after %llu of %llu messages",
-				 reader->received, (__u64)request->count);
-			return EXIT_NO;
+		}
+		print_failures(reader, false);
+
+		if (reader->printed > before) {
+			deadline = deadline_of(request);
+			reader->horizon = 0;
+		} else if (!wait && (count < 0 || has_caught_up(reader))) {
+			return time_is_up(reader);
 		}
 	}
 	return EXIT_SUCCESS;
@@ -186,21 +282,25 @@ static int receive_all(struct reader *reader)
 
 int do_sub(const struct request *request)
 {
-	KARENA_OPTS(karena_position, position);
 	struct reader reader = { .request = request, .terminal = isatty(STDOUT_FILENO) };
+	struct karena_position position;
 	int status;
 
 	stop_on_signals();
 	if (!subscribe(&reader))
 		return stop_signal ? EXIT_SUCCESS : failed();
+	if (!selection_init(&reader.selection, &request->type, reader.subscriber, !reader.waited))
+		return EXIT_FAILURE;
 	reader.buffer = malloc(reader.room);
 	if (!reader.buffer) {
 		complain("out of memory");
 		return EXIT_FAILURE;
 	}
 	status = receive_all(&reader);
-	/* A loss that no message has followed. */
-	if (!karena_subscriber__position(reader.subscriber, &position))
-		print_loss(&reader, position.lost - reader.lost, position.next_seq);
+
+	/* What has come to light since the last report. */
+	position = position_of(&reader);
+	print_loss(&reader, position.lost - reader.lost, position.next_seq);
+	print_failures(&reader, true);
 	return status;
 }

@@ -11,6 +11,7 @@
 #include <karena/machine.h>
 #include <karena/queue.h>
 #include <karena/tree.h>
+#include <karena/type.h>
 #include <karena/tree128.h>
 
 #endif /* KARENA_H */

@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+/* From the command line and the channel to a type and its filters. */
+#include "cli.h"
+#include "tools/common/args.h"
+
+void type_options_add_condition(struct type_options *options, const char *condition)
+{
+	if (!strchr(condition, '=')) {
+		complain("--where takes FIELD=VALUE, not \"%s\"", condition);
+		exit(EXIT_USAGE);
+	}
+	if (options->nr_conditions == MAX_CONDITIONS) {
+		complain("--where can be given at most %d times", MAX_CONDITIONS);
+		exit(EXIT_USAGE);
+	}
+	options->conditions[options->nr_conditions++] = condition;
+}
+
+void type_options_check(const struct type_options *options)
+{
+	if (!options->name != !options->file) {
+		complain("--type and --btf go together: the struct's name, and a file that has it");
+		exit(EXIT_USAGE);
+	}
+}
+
+bool type_options_load(const struct type_options *options, struct karena_type **type)
+{
+	*type = NULL;
+	if (!options->name)
+		return true;
+	*type = karena_type__from_file(options->file, options->name);
+	if (!*type)
+		failed();
+	return *type;
+}
+
+/* The caller's own type if it has one and the channel does not disagree, else the channel's. */
+static bool choose_type(struct karena_type **type, const struct type_options *options,
+			const struct karena_channel *channel)
+{
+	int err;
+
+	if (!type_options_load(options, type))
+		return false;
+	if (*type) {
+		err = karena_channel__check_type(channel, *type);
+	} else {
+		*type = karena_channel__type(channel);
+		err = *type ? 0 : -errno;
+	}
+	if (!err || err == -ENODATA)
+		return true;
+	complain("%s%s", karena_last_error(),
+		 options->name || options->raw ? "" : "; --raw prints the bytes");
+	return false;
+}
+
+bool selection_init(struct selection *selection, const struct type_options *options,
+		    struct karena_subscriber *subscriber, bool final)
+{
+	struct karena_channel *channel;
+	bool chosen;
+
+	if (options->raw && !options->name && !options->nr_conditions)
+		return true;
+	channel = karena_channel__from_fd(karena_subscriber__fd(subscriber));
+	if (!channel) {
+		failed();
+		return false;
+	}
+	chosen = choose_type(&selection->type, options, channel);
+	karena_channel__close(channel);
+	if (!chosen)
+		return false;
+	if (!selection->type && final && options->nr_conditions) {
+		complain("--where needs a type, and the channel has none: give --type and --btf");
+		return false;
+	}
+
+	for (unsigned int i = 0; selection->type && i < options->nr_conditions; i++) {
+		selection->filters[i] = karena_filter__new(selection->type, options->conditions[i]);
+		if (!selection->filters[i]) {
+			complain("--where: %s", karena_last_error());
+			return false;
+		}
+	}
+	return true;
+}
+
+bool selection_wants(const struct selection *selection, const struct karena_message *message)
+{
+	for (int i = 0; i < MAX_CONDITIONS && selection->filters[i]; i++)
+		if (!karena_filter__matches(selection->filters[i], message->data, message->len))
+			return false;
+	return true;
+}
