@@ -22,6 +22,10 @@ static const struct flag {
 	{ 'n', "count", "N", "stop after this many" },
 	{ 'H', "history", "N", "begin with up to this many earlier messages" },
 	{ 't', "timeout", "SECONDS", "stop when none has come for this long" },
+	{ 'w', "where", "FIELD=VALUE", "only messages whose field has this value; may be repeated" },
+	{ 'r', "raw", NULL, "print bytes, even if the messages have a type" },
+	{ 'T', "type", "STRUCT", "the messages are this struct..." },
+	{ 'B', "btf", "FILE", "...of this BPF object or BTF file" },
 	{ 'i', "interval", "SECONDS", "between two screens (1)" },
 	{ 'p', "prometheus", NULL, "in Prometheus's text format" },
 	{ 'j', "json", NULL, "as JSON; a stream has one object a line" },
@@ -32,11 +36,11 @@ static const struct command {
 	int least, most;
 	int (*run)(const struct request *request);
 } commands[] = {
-	{ "create", "NAME", "csmgbj", "make a channel that lasts until it is removed", 1, 1,
+	{ "create", "NAME", "csmgbTBj", "make a channel that lasts until it is removed", 1, 1,
 	  do_create },
 	{ "rm", "NAME", "j", "remove a channel's name; its users keep it", 1, 1, do_rm },
 	{ "pub", "NAME", "j", "publish each line of standard input", 1, 1, do_pub },
-	{ "sub", "NAME", "nHtj", "print each message, waiting for the channel if need be", 1, 1,
+	{ "sub", "NAME", "nHtwrTBj", "print each message, waiting for the channel if need be", 1, 1,
 	  do_sub },
 	{ "list", "", "j", "list channels and heaps", 0, 0, do_list },
 	{ "info", "NAME", "j", "show a channel's owner and geometry", 1, 1, do_info },
@@ -45,7 +49,7 @@ static const struct command {
 	{ "diagnose", "NAME", "j", "check a channel's shared memory", 1, 1, do_diagnose },
 	{ "repair", "NAME", "j", "rebuild a channel that a publisher scribbled on", 1, 1,
 	  do_repair },
-	{ "schema", "NAME", "j", "show a channel's schema", 1, 1, do_schema },
+	{ "schema", "NAME", "j", "show a channel's schema, or its type as C", 1, 1, do_schema },
 	{ "schema-diff", "A B", "j", "compare two channels' schemas", 2, 2, do_schema_diff },
 	{ "heap create", "NAME", "SQRWIXMgj", "make a heap that lasts until it is removed", 1, 1,
 	  do_heap_create },
@@ -132,6 +136,18 @@ static void set_flag(struct request *r, int id, const char *value)
 	case 't':
 		r->timeout_ms = arg_seconds("--timeout", value);
 		break;
+	case 'w':
+		type_options_add_condition(&r->type, value);
+		break;
+	case 'r':
+		r->type.raw = true;
+		break;
+	case 'T':
+		r->type.name = value;
+		break;
+	case 'B':
+		r->type.file = value;
+		break;
 	case 'i':
 		r->interval_ms = arg_seconds("--interval", value) ?: 1;
 		break;
@@ -169,6 +185,7 @@ static int run(const struct command *command, int argc, char **argv, bool json)
 		complain("give only one of --json and --prometheus");
 		return EXIT_USAGE;
 	}
+	type_options_check(&request.type);
 	memcpy(request.names, argv + optind, (argc - optind) * sizeof(*argv));
 	return command->run(&request);
 }
