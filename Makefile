@@ -12,6 +12,7 @@ make test-native       the tests of core/        [T=NAME] [SAN=asan|tsan] [ARGS=
 make test-model        core/ under weak memory   [T=NAME] [ARGS=...]
 make mutants           check that those tests miss no barrier  [FILES=...] [T=NAME]
 make test-vm           the kselftests, one boot  [T=NAME] [KERNEL=newest|rt|arm64] [ARGS=...]
+make test-flows        a million flows through the flow table example, in a VM
 make test-compat       the released programs, on this module and library
 make test-host         the scripts that build, install and guard the interfaces
 make test-arm64        the kselftests on arm64 with 4 and 16 KiB pages; native tests too
@@ -36,6 +37,7 @@ sets-test-native := test
 sets-test-model := test
 sets-mutants := test
 sets-test-vm := test
+sets-test-flows := test
 sets-test-compat := test
 sets-test-host := test
 sets-test-arm64 := test cross arm64

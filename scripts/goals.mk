@@ -8,7 +8,7 @@ include scripts/module.mk
 
 .PHONY: compat-tests test-compat test-host test-arm64
 .PHONY: all tools selftests native-tests test test-native test-vm test-debug test-install
-.PHONY: model-tests test-model mutants bench docs demo fuzz soak lint format
+.PHONY: test-flows model-tests test-model mutants bench docs demo fuzz soak lint format
 
 all: module tools
 
@@ -105,6 +105,10 @@ mutants: model-tests
 
 test-vm: selftests module test-module
 	$(Q)scripts/run-tests $(or $(KERNEL),$(release))
+
+test-flows: selftests module
+	$(Q)scripts/vm --no-build --cpus 2 --timeout 7200 env KARENA_FLOWS=1000000 \
+		$(O)/selftests/flows_test
 
 test-debug: selftests
 	$(Q)scripts/debug-kernel
