@@ -397,19 +397,25 @@ TEST(slow_viewer_costs_another_subscriber_nothing)
 {
 	struct rig *rig = rig_for_cpus(CONFIG(), 2);
 	const struct karena_channel_tier *tier = &rig->channel.geometry.tiers[1];
+	const u32 older = 50, small = 3000;
 	struct receiver viewer;
 	struct sender sender = {};
 
 	sender_join(&sender, rig, 0);
 	receiver_join(&viewer, rig, 0, 1);
-	for (u32 sent = 1; sent < 4 * tier->nr_blocks; sent++) {
+	for (u32 sent = 0; sent < tier->nr_blocks; sent++)
 		ASSERT_EQ(0, publish_blank(&sender.writer, tier->max_size));
+	for (u32 sent = 0; sent < small; sent++)
+		ASSERT_EQ(0, publish_blank(&sender.writer, 64));
+	/* It is always at the oldest message, whose block is the next to be claimed. */
+	for (u32 sent = older; sent < tier->keeps; sent++) {
 		if (sent % 2) {
 			channel_release(&viewer.reader, 0);
 			ASSERT_EQ(0, channel_view(&viewer.reader, &viewer.last));
 		}
-		ASSERT_EQ(0, gone_of_last(&rig->channel, min_t(u32, sent, tier->keeps)));
+		ASSERT_EQ(0, publish_blank(&sender.writer, tier->max_size));
 	}
+	ASSERT_EQ(0, gone_of_last(&rig->channel, tier->keeps + small));
 	ASSERT_LT(0, viewer.reader.lost);
 	receiver_leave(&viewer);
 	rig_free(rig);
@@ -438,10 +444,12 @@ TEST(publisher_that_resumes_in_a_huge_tier_takes_no_recent_block)
 	u64 step;
 
 	for (step = 1; (stale = freeze_at(publish_four, writers, step)); step += 2) {
+		u64 before = rig_published(rig);
+
 		for (u32 sent = 0; sent < SCALED(meanwhile); sent++)
 			publish_longest(&writers[1]);
 		frozen_resume(stale);
-		ASSERT_EQ(0, gone_of_last(&rig->channel, SCALED(meanwhile)));
+		ASSERT_EQ(0, gone_of_last(&rig->channel, rig_published(rig) - before));
 	}
 	ASSERT_LT(30, step);
 	free(writers);
