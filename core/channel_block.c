@@ -96,11 +96,11 @@ static int make_room(struct channel_writer *writer, u32 size)
 	if (channel_small_fits(writer, size))
 		return 0;
 
-	/* Or the slot's next user would find the block full, and count it again. */
-	if (writer->slot)
-		WRITE_ONCE(writer->slot->next, 0);
 	if (writer->state == CHANNEL_BLOCK_OWNED)
 		free_small(writer, true);
+	/* Until it is counted, the slot's next user must find it; after that, it must not. */
+	if (writer->slot)
+		WRITE_ONCE(writer->slot->next, 0);
 	number = channel_block_claim(channel, 0, writer->owner);
 	if (number < 0)
 		return number;

@@ -193,6 +193,36 @@ TEST_F(pair, publishers_that_die_with_a_reservation_cost_nothing)
 	ASSERT_EQ(8, self->receiver.tally.received);
 }
 
+static void send_longest_small(void *sender)
+{
+	sender_burst(sender, 5 * KIB, 1);
+}
+
+TEST_F(pair, block_that_a_dying_publisher_finds_full_is_still_counted)
+{
+	const struct channel *channel = &self->rig->channel;
+	u32 record = channel_record_size(5 * KIB);
+	struct frozen *victim;
+	u64 step = 0, filled;
+
+	do {
+		do
+			send_longest_small(&self->sender);
+		while (self->sender.writer.room >= record);
+		filled = channel->control->filled[0];
+		sender_reap(&self->sender);
+		sender_join(&self->sender, self->rig, 0);
+
+		victim = freeze_at(send_longest_small, &self->sender, ++step);
+		if (victim)
+			frozen_abandon(victim);
+		sender_reap(&self->sender);
+		sender_join(&self->sender, self->rig, 0);
+		send_longest_small(&self->sender);
+		ASSERT_LT(filled, channel->control->filled[0]);
+	} while (victim);
+}
+
 TEST_F(pair, views_stay_whole_while_the_ring_wraps)
 {
 	static const u32 lens[] = { 64, 8 * KIB, 8 * KIB };
