@@ -9,6 +9,7 @@
 
 # start NAME COMMAND...: its output goes to NAME, and $! is its pid
 start() {
+	: >"$1.err"
 	"${@:2}" >"$1" 2>"$1.err" &
 	eventually grep -qx ready "$1.err"
 }
@@ -33,6 +34,7 @@ each_operation_has_its_full_path_across_mounts() {
 	cp /bin/true outer/dir/program
 	mkfifo outer/fifo
 	(cd bound && ./program && rm program)
+	karena schema filemon/files | grep filemon_event >/dev/null
 	stop $monitor
 	umount bound outer
 
@@ -54,9 +56,12 @@ odd_names_come_out_whole_and_safe() {
 	text=$!
 	mkdir d
 	for name in "${names[@]}"; do : >"d/$name"; done
+	mv 'd/a b' 'a -> b'
+	karena-filemon --follow --long --history 1 --op rename --duration 0 >long
 	stop $json
 	wait $text
 
+	grep -x "rename *[0-9]* mv  *--  *0 *[0-9]* / $PWD/d/a b -> $PWD/a -\\\\x3e b" long
 	printf '%s\0' "${names[@]/#/$PWD/d/}" >expected
 	jq -j 'select(.op == "create" and (.path | contains("/d/"))) | .path_base64 // .path, "\u0000"' \
 		json >got
@@ -139,22 +144,32 @@ live_processes_are_in_the_tree() {
 }
 
 it_does_not_feed_on_its_own_output() {
-	start one karena-filemon --duration 4
-	start two karena-filemon --follow
-	wait
+	local monitor
+
+	start one karena-filemon
+	monitor=$!
+	start two karena-filemon --follow --duration 1
+	wait $!
+	stop $monitor
 	[ "$(grep -cE ' karena-filemon +/' one)" -lt 40 ]
 	grep -q '^[0-9]* events (.*), 0 lost$' two.err
 }
 
 nothing_is_left() { ! karena list | grep -q filemon && ! bpftool link | grep -q .; }
 
-ctrl_c_and_kill_leave_nothing_behind() {
-	local signal
+ctrl_c_and_kill_end_followers_and_leave_nothing_behind() {
+	local signal monitor
 
 	for signal in INT KILL; do
 		start out karena-filemon
-		kill -$signal $!
-		wait $! || [ $signal = KILL ]
+		monitor=$!
+		# It sees no pid of the monitor's or of another follower's, and must end all the same.
+		start one unshare --pid --fork --kill-child karena-filemon --follow
+		start two unshare --pid --fork --kill-child karena-filemon --follow
+		kill -$signal $monitor
+		wait $monitor || [ $signal = KILL ]
+		eventually grep -q ' events (' one.err
+		eventually grep -q ' events (' two.err
 		eventually nothing_is_left
 	done
 }
@@ -166,6 +181,13 @@ others_are_told_what_to_do() {
 	ends_with 1 'is running: read it with --follow' karena-filemon
 	ends_with 1 'start the monitor with --group' as_nobody karena-filemon --follow
 	ends_with 2 'takes seconds' karena-filemon --duration soon
+	ends_with 2 'needs --follow' karena-filemon --history 5
+	ends_with 2 '--exclude-op takes create' karena-filemon --exclude-op open,
+	ends_with 2 'no user "nemo"' karena-filemon --user root,nemo
+	ends_with 2 'not an empty string' karena-filemon --path ''
+	ends_with 2 'at most 255 bytes' karena-filemon --path "/$(printf %0255d 0)"
+	ends_with 2 'as in /proc/PID/cgroup' karena-filemon --cgroup 1234
+	ends_with 2 'at most 32 values' karena-filemon --pid "$(seq -s, 33)"
 }
 
 the_minimal_example_prints_a_new_file() {
@@ -181,5 +203,5 @@ run_cases each_operation_has_its_full_path_across_mounts odd_names_come_out_whol
 	a_long_path_is_whole_and_a_longer_one_says_that_it_was_cut \
 	a_full_store_loses_no_path_and_recovers a_storm_of_opens_pushes_out_no_exec \
 	live_processes_are_in_the_tree it_does_not_feed_on_its_own_output \
-	ctrl_c_and_kill_leave_nothing_behind others_are_told_what_to_do \
+	ctrl_c_and_kill_end_followers_and_leave_nothing_behind others_are_told_what_to_do \
 	the_minimal_example_prints_a_new_file the_counting_example_counts

@@ -1,111 +1,175 @@
 // SPDX-License-Identifier: GPL-2.0
-/* karena-filemon's hooks. They only watch: each allows what it sees. */
+/*
+ * karena-filemon's hooks. They only watch: each allows what it sees.
+ *
+ * A hook filters by task, takes a draft, walks its path into it, filters by path, and
+ * publishes. The larger steps are global functions, which the verifier checks once in a
+ * program and not once for each way of getting there.
+ */
 #include "vmlinux.h"
-#include <bpf/bpf_core_read.h>
 #include <bpf/bpf_tracing.h>
 #include <karena.bpf.h>
 
-#include "event.h"
+#include "filter.h"
+#include "task.bpf.h"
+
+/* The event's header goes just before its path, and a second path just after. */
+#define PATH_SPARE_BEFORE sizeof(struct filemon_event)
+#define PATH_SPARE_AFTER (2 * FILEMON_PATH_MAX - PATH_LONGEST)
+#include "path.bpf.h"
 
 char LICENSE[] SEC("license") = "GPL";
 
-#define FMODE_CREATED (1 << 20)
+#define FMODE_READ 1
+#define FMODE_WRITE 2
+#define O_TRUNC 01000
+#define RENAME_EXCHANGE 2
+#define MNT_INTERNAL 0x4000
+#define MNT_NS_INTERNAL (-22L)
 #define PF_EXITING 4
-#define NAME_MAX 255
-/* Hooks can be preempted by other tasks that run them. */
-#define SCRATCH_PER_CPU 8
+/* A hook can be preempted by other tasks that run hooks. */
+#define DRAFTS_PER_CPU 8
 
-/* The loader sizes it. */
-KARENA_HEAP(1 << 20);
+_Static_assert(PATH_CUT == FILEMON_CUT && PATH_UNREACHABLE == FILEMON_UNREACHABLE &&
+		       PATH_DELETED == FILEMON_DELETED,
+	       "a walk's flags go into the event as they are");
 
-__u64 files, execs; /* channels */
+KARENA_MESSAGE_TYPE(filemon_event);
+
+const volatile struct filter filter;
+struct filter_pipeline pipeline; /* the monitor's own */
+
+__u64 files, execs, other; /* channels */
 __u64 paths, sightings, processes; /* an intern store, a queue and a tree */
 __u32 own_pid;
-__u64 no_scratch; /* events that were lost before they got to a channel */
+__u64 boot_time_ns; /* what the wall clock showed at boot_ns 0 */
 
-/* The path is built backwards from FILEMON_PATH_MAX, and the event is put before it. */
-struct scratch {
+/* A cgroup cannot be renamed, so it is described and filtered only once. */
+struct cgroup_note {
+	struct filemon_cgroup cgroup;
+	bool wanted;
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_CGRP_STORAGE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__type(key, int);
+	__type(value, struct cgroup_note);
+} cgroup_notes SEC(".maps");
+
+/* An event in the making. It is too large for the stack. */
+struct draft {
 	__u64 busy;
-	/* As large as the verifier thinks that an offset plus a length can be. */
-	char bytes[sizeof(struct filemon_event) + 2 * FILEMON_PATH_MAX];
+	struct cgroup_note note;
+	struct filemon_pipes pipes;
+	char comm[16];
+	__u64 new_path_size; /* with the NUL before it; 0 if there is no second path */
+	__u64 new_path_flags;
+	struct path_walk walk;
 };
 
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, SCRATCH_PER_CPU);
+	__uint(max_entries, DRAFTS_PER_CPU);
 	__type(key, __u32);
-	__type(value, struct scratch);
-} scratches SEC(".maps");
+	__type(value, struct draft);
+} drafts SEC(".maps");
 
-struct walk {
-	struct scratch *scratch;
-	__u64 mount; /* addresses, so that the verifier sees each turn alike */
-	__u64 dentry;
-	__u64 start;
-	bool whole;
-};
-
-static struct scratch *scratch_take(void)
+/* Returns its key, or DRAFTS_PER_CPU if all are busy. */
+__noinline int draft_take(__u64 channel)
 {
-	for (__u32 i = 0; i < SCRATCH_PER_CPU; i++) {
-		__u32 key = i;
-		struct scratch *scratch = bpf_map_lookup_elem(&scratches, &key);
+	struct karena_reservation *never;
 
-		if (scratch && !__sync_lock_test_and_set(&scratch->busy, 1))
-			return scratch;
+	for (__u32 i = 0; i < DRAFTS_PER_CPU; i++) {
+		__u32 key = i;
+		struct draft *draft = bpf_map_lookup_elem(&drafts, &key);
+
+		if (draft && !__sync_lock_test_and_set(&draft->busy, 1))
+			return i;
 	}
+	/* The event is lost. A publish that must fail tells every reader so. */
+	never = bpf_karena_channel_reserve(channel, ~0U);
+	if (never)
+		bpf_karena_channel_discard(never);
+	return DRAFTS_PER_CPU;
+}
+
+static __always_inline void draft_put(struct draft *draft)
+{
+	barrier();
+	draft->busy = 0;
+}
+
+__noinline int draft_describe_cgroup(struct draft *draft __arg_nonnull)
+{
+	cgroup_describe(&draft->note.cgroup);
+	draft->note.wanted = filter_text(&filter.cgroups, draft->note.cgroup.path, true);
+	return 0;
+}
+
+/* These return whether the event is still wanted. */
+__noinline int draft_describe_task(struct draft *draft __arg_nonnull)
+{
+	bpf_get_current_comm(draft->comm, sizeof(draft->comm));
+	if (!draft->note.wanted || !filter_text(&filter.comms, draft->comm, false))
+		return false;
+	pipes_find(&draft->pipes);
+	return filter_pipes(&pipeline, &draft->pipes);
+}
+
+__noinline int draft_path_is_wanted(struct draft *draft __arg_nonnull)
+{
+	return filter_path(&filter, path_text(&draft->walk), draft->walk.flags);
+}
+
+__noinline int ids_are_wanted(void)
+{
+	__u32 pid = bpf_get_current_pid_tgid() >> 32;
+
+	if (pid == own_pid || !filter_number(&filter.pids, pid))
+		return false;
+	return !filter.uids.count || filter_number(&filter.uids, current_task()->cred->uid.val);
+}
+
+/* A draft with the task filled in, or NULL if its events are not wanted. */
+static __always_inline struct draft *draft_begin(__u64 channel)
+{
+	struct cgroup_note *note;
+	struct cgroup *cgroup;
+	struct draft *draft;
+	__u32 key;
+
+	if (!ids_are_wanted())
+		return NULL;
+	cgroup = bpf_get_current_task_btf()->cgroups->dfl_cgrp;
+	note = bpf_cgrp_storage_get(&cgroup_notes, cgroup, NULL, 0);
+	if (note && !note->wanted)
+		return NULL;
+	key = draft_take(channel);
+	draft = bpf_map_lookup_elem(&drafts, &key);
+	if (!draft)
+		return NULL;
+	if (note) {
+		draft->note = *note;
+	} else {
+		draft_describe_cgroup(draft);
+		/* The task may have been moved meanwhile. */
+		if (draft->note.cgroup.id == untrusted(cgroup, struct cgroup)->kn->id)
+			bpf_cgrp_storage_get(&cgroup_notes, cgroup, &draft->note,
+					     BPF_LOCAL_STORAGE_GET_F_CREATE);
+	}
+	draft->new_path_size = 0;
+	draft->new_path_flags = 0;
+	if (draft_describe_task(draft))
+		return draft;
+	draft_put(draft);
 	return NULL;
 }
 
-/* Read a dentry's sequence count, after all earlier loads and before all later ones. */
-static __u32 name_version(struct dentry *dentry)
-{
-	__u32 version, unused = 0;
-
-	/* BPF has no read barrier, but an exchange is a full one. */
-	__sync_lock_test_and_set(&unused, 0);
-	version = dentry->d_seq.seqcount.sequence;
-	__sync_lock_test_and_set(&unused, 0);
-	return version;
-}
-
-/*
- * One step towards the root of the mount namespace. bpf_d_path() would stop at the
- * root of a chroot, give nothing for a long path, and is refused in some hooks.
- */
-static long step_up(__u32 index, struct walk *walk)
-{
-	struct dentry *dentry = bpf_core_cast((void *)walk->dentry, struct dentry);
-	struct mount *mount = bpf_core_cast((void *)walk->mount, struct mount);
-	char *path = walk->scratch->bytes + sizeof(struct filemon_event);
-	__u32 version = name_version(dentry);
-	__u64 len = dentry->d_name.len & NAME_MAX, start = walk->start - len - 1;
-	__u64 parent = (__u64)BPF_CORE_READ(dentry, d_parent);
-
-	if (dentry == mount->mnt.mnt_root) {
-		walk->whole = mount->mnt_parent == mount;
-		walk->dentry = (__u64)BPF_CORE_READ(mount, mnt_mountpoint);
-		walk->mount = (__u64)BPF_CORE_READ(mount, mnt_parent);
-		return walk->whole;
-	}
-	if (start >= FILEMON_PATH_MAX)
-		return 1;
-	path[start] = '/';
-	bpf_probe_read_kernel(path + start + 1, len, dentry->d_name.name);
-	/* During a rename the length may be another name's, and the bytes anything: try again. */
-	if (version & 1 || name_version(dentry) != version)
-		return 0;
-	walk->start = start;
-	/* A pipe or a memfd is in no directory. */
-	walk->whole = dentry->d_parent == dentry;
-	walk->dentry = parent;
-	return walk->whole;
-}
-
 /* The tree remembers who forked a process, even after that one has gone. */
-static __u32 parent_of(__u32 pid)
+__noinline int parent_of(__u32 pid)
 {
-	struct task_struct *task = bpf_get_current_task_btf();
+	const struct task_struct *task = current_task();
 	__u64 parent = 0;
 
 	if (!bpf_karena_tree_lookup(processes, pid, &parent))
@@ -117,105 +181,195 @@ static __u32 parent_of(__u32 pid)
 	return parent;
 }
 
-static void publish(struct walk *walk, enum filemon_op op, __u32 pid)
+/* The event has its path whether or not the store has room for it. */
+__noinline int is_first_sighting(struct draft *draft __arg_nonnull, __u32 pid)
 {
-	struct filemon_event event = {
-		.path_offset = sizeof(event),
-		.op = op,
-		.flags = walk->whole ? 0 : FILEMON_CUT,
-		.pid = pid,
-		.ppid = parent_of(pid),
-		.uid = bpf_get_current_uid_gid(),
-		.boot_ns = bpf_ktime_get_boot_ns(),
-	};
-	__u64 start = walk->start % FILEMON_PATH_MAX, len = FILEMON_PATH_MAX - start, id = 0;
-	char *message = walk->scratch->bytes + start;
+	__u64 id = 0;
 
-	/* The event has its path whether or not the store has room for it. */
-	if (bpf_karena_intern(paths, message + sizeof(event), len, &id) == 1) {
-		event.flags |= FILEMON_FIRST;
-		bpf_karena_queue_push(sightings, id, pid);
-	}
-	bpf_get_current_comm(event.comm, sizeof(event.comm));
-	bpf_probe_read_kernel(message, sizeof(event), &event);
-	bpf_karena_channel_publish(op == FILEMON_EXEC ? execs : files, message,
-				   sizeof(event) + len);
+	if (bpf_karena_intern(paths, path_text(&draft->walk), path_len(&draft->walk), &id) != 1)
+		return false;
+	bpf_karena_queue_push(sightings, id, pid);
+	return true;
 }
 
-__noinline int report(enum filemon_op op, __u64 vfsmount, __u64 dentry)
+__noinline int publish(struct draft *draft __arg_nonnull, __u64 channel, __u32 op, __u32 flags)
 {
-	__u32 pid = bpf_get_current_pid_tgid() >> 32;
-	struct walk walk = {
-		.mount = vfsmount - bpf_core_field_offset(struct mount, mnt),
-		.dentry = dentry,
-		.start = FILEMON_PATH_MAX,
-	};
+	struct filemon_event *event = (struct filemon_event *)path_text(&draft->walk) - 1;
+	__u64 size = sizeof(*event) + draft->walk.len + draft->new_path_size;
+	const struct task_struct *task = current_task();
 
-	if (pid == own_pid)
-		return 0;
-	walk.scratch = scratch_take();
-	if (!walk.scratch) {
-		__sync_fetch_and_add(&no_scratch, 1);
-		return 0;
-	}
-	/* A name takes two bytes or more; the rest is for mounts. */
-	bpf_loop(FILEMON_PATH_MAX, step_up, &walk, 0);
-	if (walk.start == FILEMON_PATH_MAX) {
-		walk.start = FILEMON_PATH_MAX - 1;
-		walk.scratch->bytes[sizeof(struct filemon_event) + FILEMON_PATH_MAX - 1] = '/';
-	}
-	publish(&walk, op, pid);
-	walk.scratch->busy = 0;
+	event->path_offset = sizeof(*event);
+	event->op = op;
+	event->pid = task->tgid;
+	event->ppid = parent_of(event->pid);
+	event->uid = task->cred->uid.val;
+	event->flags = flags | draft->walk.flags;
+	if (is_first_sighting(draft, event->pid))
+		event->flags |= FILEMON_FIRST;
+	__builtin_memcpy((__u64 *)event->comm, (__u64 *)draft->comm, sizeof(event->comm));
+	event->mntns = task->nsproxy->mnt_ns->ns.inum;
+	event->new_path_flags = draft->new_path_flags;
+	event->pipes = draft->pipes;
+	event->cgroup = draft->note.cgroup;
+	/* Last, so that the order of times is as near as can be to the channel's. */
+	event->boot_ns = bpf_ktime_get_boot_ns();
+	event->time_ns = event->boot_ns + boot_time_ns;
+	barrier_var(size);
+	if (size <= sizeof(*event) + 2 * FILEMON_PATH_MAX)
+		bpf_karena_channel_publish(channel, event, size);
 	return 0;
 }
 
-static void report_file(enum filemon_op op, struct file *file)
+/*
+ * Is a stacked file system, such as overlayfs, opening a file of the one beneath? While
+ * a task looks up a path, its own open is the one on the mount that it has come to. At
+ * other times such opens are known by their mount, which is in no namespace.
+ */
+static __always_inline bool is_backing_open(const struct file *file)
 {
-	struct path path;
+	const struct nameidata *lookup = current_task()->nameidata;
+	const struct vfsmount *mnt = file->f_path.mnt;
+	const void *mount = (void *)mnt - bpf_core_field_offset(struct mount, mnt);
 
-	bpf_core_read(&path, sizeof(path), &file->f_path);
-	report(op, (__u64)path.mnt, (__u64)path.dentry);
+	if (lookup && lookup->path.mnt)
+		return lookup->path.mnt != mnt;
+	return (long)untrusted(mount, struct mount)->mnt_ns == MNT_NS_INTERNAL &&
+	       !(mnt->mnt_flags & MNT_INTERNAL);
+}
+
+static __always_inline __u32 access_of(const struct file *file)
+{
+	/* O_RDONLY | O_TRUNC empties a file too. */
+	bool writes = file->f_mode & FMODE_WRITE || file->f_flags & O_TRUNC;
+
+	return (file->f_mode & FMODE_READ ? FILEMON_READ : 0) | (writes ? FILEMON_WRITE : 0);
 }
 
 SEC("lsm/file_open")
 int BPF_PROG(on_open, struct file *file)
 {
+	const struct file *view = untrusted(file, struct file);
+	struct draft *draft = draft_begin(files);
+	bool create, open;
+
+	if (!draft)
+		return 0;
 	/* The hooks for creating also run for a file that turns out to be there. */
-	if (file->f_mode & FMODE_CREATED)
-		report_file(FILEMON_CREATE, file);
-	report_file(FILEMON_OPEN, file);
+	create = view->f_mode & PATH_FMODE_CREATED && filter_op(&filter, FILEMON_CREATE, 0);
+	open = filter_op(&filter, FILEMON_OPEN, access_of(view));
+	if ((create || open) && !is_backing_open(view)) {
+		path_of_file(&draft->walk, file);
+		if (create && draft_path_is_wanted(draft))
+			publish(draft, files, FILEMON_CREATE, 0);
+		if (open && draft_path_is_wanted(draft))
+			publish(draft, files, FILEMON_OPEN, access_of(view));
+	}
+	draft_put(draft);
 	return 0;
 }
 
-SEC("lsm/bprm_creds_for_exec")
+/* It runs for the file that was asked for, and again for each interpreter in turn. */
+SEC("lsm/bprm_check_security")
 int BPF_PROG(on_exec, struct linux_binprm *binary)
 {
-	report_file(FILEMON_EXEC, binary->file);
+	const struct linux_binprm *view = untrusted(binary, struct linux_binprm);
+	__u32 op = view->interp == view->filename ? FILEMON_EXEC : FILEMON_INTERP;
+	__u64 channel = op == FILEMON_EXEC ? execs : other;
+	struct draft *draft = filter_op(&filter, op, 0) ? draft_begin(channel) : NULL;
+
+	if (!draft)
+		return 0;
+	path_of_file(&draft->walk, binary->file);
+	if (draft_path_is_wanted(draft))
+		publish(draft, channel, op, 0);
+	draft_put(draft);
 	return 0;
 }
 
-static void report_entry(enum filemon_op op, const struct path *dir, struct dentry *dentry)
+static __always_inline const struct vfsmount *mount_of(const struct path *dir)
 {
-	__u64 address;
+	return untrusted(dir, struct path)->mnt;
+}
 
-	/* Through memory, since a pointer with a type is no number to the verifier. */
-	bpf_probe_read_kernel(&address, sizeof(address), &dentry);
-	report(op, (__u64)BPF_CORE_READ(dir, mnt), address);
+static __always_inline void report_name(__u32 op, const struct path *dir, struct dentry *name)
+{
+	struct draft *draft = filter_op(&filter, op, 0) ? draft_begin(files) : NULL;
+
+	if (!draft)
+		return;
+	path_of_dentry(&draft->walk, mount_of(dir), name);
+	if (draft_path_is_wanted(draft))
+		publish(draft, files, op, 0);
+	draft_put(draft);
 }
 
 SEC("lsm/path_mknod")
-int BPF_PROG(on_mknod, const struct path *dir, struct dentry *dentry)
+int BPF_PROG(on_mknod, const struct path *dir, struct dentry *name)
 {
 	/* Within a path's look-up it is an open(), which on_open() reports. */
-	if (!bpf_get_current_task_btf()->nameidata)
-		report_entry(FILEMON_CREATE, dir, dentry);
+	if (!current_task()->nameidata)
+		report_name(FILEMON_CREATE, dir, name);
 	return 0;
 }
 
 SEC("lsm/path_unlink")
-int BPF_PROG(on_unlink, const struct path *dir, struct dentry *dentry)
+int BPF_PROG(on_unlink, const struct path *dir, struct dentry *name)
 {
-	report_entry(FILEMON_UNLINK, dir, dentry);
+	report_name(FILEMON_UNLINK, dir, name);
+	return 0;
+}
+
+/* Move the path behind the place where the next one will end. */
+__noinline int draft_keep_as_new_path(struct draft *draft __arg_nonnull)
+{
+	struct path_walk *walk = &draft->walk;
+
+	bpf_probe_read_kernel(walk->bytes + PATH_END + 1, path_len(walk), path_text(walk));
+	draft->new_path_size = 1 + walk->len;
+	draft->new_path_flags = walk->flags;
+	return 0;
+}
+
+/* The kernel has made sure that both names are on one mount. Either may pass the filter. */
+static __always_inline void report_names(__u32 op, __u32 flags, const struct path *dir,
+					 struct dentry *old_name, struct dentry *new_name)
+{
+	struct draft *draft = filter_op(&filter, op, 0) ? draft_begin(other) : NULL;
+	bool wanted;
+
+	if (!draft)
+		return;
+	path_of_dentry(&draft->walk, mount_of(dir), new_name);
+	wanted = draft_path_is_wanted(draft);
+	draft_keep_as_new_path(draft);
+	path_of_dentry(&draft->walk, mount_of(dir), old_name);
+	if (wanted || draft_path_is_wanted(draft))
+		publish(draft, other, op, flags);
+	draft_put(draft);
+}
+
+SEC("lsm/path_rename")
+int BPF_PROG(on_rename, const struct path *old_dir, struct dentry *old_name, const struct path *dir,
+	     struct dentry *new_name, unsigned int how)
+{
+	__u32 flags = 0;
+
+	if (how & RENAME_EXCHANGE)
+		flags = FILEMON_EXCHANGE;
+	else if (untrusted(new_name, struct dentry)->d_inode)
+		flags = FILEMON_REPLACES;
+	report_names(FILEMON_RENAME, flags, dir, old_name, new_name);
+	return 0;
+}
+
+SEC("lsm/path_link")
+int BPF_PROG(on_link, struct dentry *old_name, const struct path *dir, struct dentry *new_name)
+{
+	/* A file from O_TMPFILE gets its first name. */
+	if (!untrusted(old_name, struct dentry)->d_inode->i_nlink)
+		report_name(FILEMON_CREATE, dir, new_name);
+	else
+		report_names(FILEMON_LINK, 0, dir, old_name, new_name);
 	return 0;
 }
 
@@ -224,21 +378,30 @@ int BPF_PROG(on_fork, struct task_struct *parent, struct task_struct *child)
 {
 	if (child->pid == child->tgid)
 		bpf_karena_tree_update(processes, child->tgid, parent->tgid, 0);
+	pipes_pass_on(child);
 	return 0;
 }
 
 SEC("tp_btf/sched_process_exit")
 int BPF_PROG(on_exit, struct task_struct *task)
 {
-	if (!task->signal->live.counter)
+	if (!untrusted(task, struct task_struct)->signal->live.counter)
 		bpf_karena_tree_delete(processes, task->tgid, NULL);
 	return 0;
 }
 
-/* The loader's getpid() would be wrong in a pid namespace. */
+/*
+ * The monitor runs this now and then, since its own getpid() and CLOCK_BOOTTIME may be
+ * those of a namespace. boot_time_ns never falls, so no event's time does. The clock was
+ * read a moment ago, so each estimate is too low, and the greatest is the best.
+ */
 SEC("syscall")
-int note_own_pid(void *ctx)
+int note_pid_and_time(__u64 *wall_clock_ns)
 {
+	__s64 estimate = *wall_clock_ns - bpf_ktime_get_boot_ns();
+
 	own_pid = bpf_get_current_pid_tgid() >> 32;
+	if (estimate > (__s64)boot_time_ns)
+		boot_time_ns = estimate;
 	return 0;
 }

@@ -1,31 +1,39 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* The parts of karena-filemon: the monitor feeds two channels, and readers print them. */
-#ifndef KARENA_FILEMON_H
-#define KARENA_FILEMON_H
+/* The parts of karena-filemon: the monitor feeds three channels, and readers print them. */
+#ifndef KARENA_TOOLS_FILEMON_H
+#define KARENA_TOOLS_FILEMON_H
 
 #include <karena.h>
+#include <time.h>
 
-#include "event.h"
+#include "filter.h"
 
-/* In the order of reading: a storm of opens must not keep execs waiting. */
+/* A storm of opens must push out no exec. A monitor of version 0.1 has no OTHER. */
 enum {
 	EXECS,
 	FILES,
+	OTHER,
 	CHANNELS
 };
 
 extern const char *const channel_names[CHANNELS];
+extern const char *const op_names[FILEMON_OPS];
 
 struct settings {
 	const char *name;
 	bool json;
+	bool long_lines;
 	bool follow;
 	bool sightings;
+	bool show_pipeline;
 	bool has_group;
 	__u32 group;
 	__u32 mode;
 	__u64 store_bytes;
+	__u64 history;
 	__s64 duration_ms; /* negative for no end */
+	struct filter filter;
+	const char *new_option; /* one that a monitor of version 0.1 cannot serve */
 };
 
 struct counts {
@@ -39,23 +47,60 @@ struct counts {
 	__u64 processes;
 };
 
-/* monitor.c. Calls that fail have complained. */
+/* An event in today's form, whichever monitor sent it. Its paths end with NULs. */
+struct event {
+	const char *new_path; /* or NULL */
+	bool is_old; /* from version 0.1, so without access, cgroup and namespace */
+	struct filemon_event fields;
+};
+
+static inline __u64 clock_ns(clockid_t clock)
+{
+	struct timespec now;
+
+	clock_gettime(clock, &now);
+	return now.tv_sec * 1000000000ULL + now.tv_nsec;
+}
+
+/* In all files, a call that fails has complained. */
+
+/* options.c */
+void read_options(struct settings *settings, int argc, char **argv);
+
+/* monitor.c */
 struct monitor;
-struct monitor *monitor_open(const struct settings *settings,
-			     struct karena_channel *channels[CHANNELS]);
+struct monitor *monitor_open(const struct settings *settings);
 bool monitor_attach(struct monitor *monitor);
 int monitor_fd(const struct monitor *monitor);
-/* Take first sightings from the queue, and empty the store of paths if it is full. */
+/* Take first sightings from the queue, empty the store of paths if full, and note the time. */
 bool monitor_tend(struct monitor *monitor, struct counts *counts);
+void monitor_leave_out(struct monitor *monitor, const struct filter_pipeline *pipeline);
 void monitor_detach(struct monitor *monitor);
 void monitor_count(const struct monitor *monitor, struct counts *counts);
 void monitor_close(struct monitor *monitor);
 
+/* stream.c: a monitor's channels, read as one. */
+struct stream;
+struct stream *stream_open(const struct settings *settings, struct counts *counts);
+/* The next event, which lasts until the next call. Returns 1, 0 if there is none now, or -1. */
+int stream_next(struct stream *stream, const struct event **event);
+/* Give only what has been published by now, until stream_resume(). */
+void stream_pause(struct stream *stream);
+void stream_resume(struct stream *stream);
+/* Wait for events, or for @other_fd. Returns false if the time ran out. */
+bool stream_wait(struct stream *stream, int other_fd, int timeout_ms);
+bool stream_has_ended(const struct stream *stream);
+/* Print and count the events that the hooks could not publish, since the last call. */
+void stream_report_failures(struct stream *stream);
+
+/* pipeline.c. Returns whether it has added to @pipeline. */
+bool pipeline_update(struct filter_pipeline *pipeline);
+
 /* print.c */
-void print_event(const struct settings *settings, const struct filemon_event *event,
-		 const char *path, size_t len);
+void print_event(const struct settings *settings, const struct event *event);
 void print_sighting(const struct settings *settings, __u32 pid, const char *path, size_t len);
 void print_loss(const struct settings *settings, int channel, __u64 lost);
+void print_failures(const struct settings *settings, int channel, __u64 failed);
 void print_counts(const struct settings *settings, const struct counts *counts);
 
-#endif /* KARENA_FILEMON_H */
+#endif /* KARENA_TOOLS_FILEMON_H */

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The privileged half of karena-filemon: the BPF programs, their heap and their channels. */
 #include <bpf/bpf.h>
+#include <karena/type.h>
 #include <linux/membarrier.h>
 #include <sys/syscall.h>
 #include <unistd.h>
@@ -15,6 +16,7 @@
 struct monitor {
 	const struct settings *settings;
 	struct filemon_bpf *bpf;
+	struct karena_channel *channels[CHANNELS];
 	struct karena_heap *heap;
 	struct karena_intern *paths;
 	struct karena_queue *sightings;
@@ -23,17 +25,44 @@ struct monitor {
 	__u64 refusals; /* the store's, at its last reset */
 };
 
+static bool note_pid_and_time(struct monitor *monitor)
+{
+	__u64 now = clock_ns(CLOCK_REALTIME);
+	LIBBPF_OPTS(bpf_test_run_opts, run, .ctx_in = &now, .ctx_size_in = sizeof(now));
+
+	return !bpf_prog_test_run_opts(bpf_program__fd(monitor->bpf->progs.note_pid_and_time),
+				       &run);
+}
+
+/* The heap's name is also the lock that allows one monitor of that name. */
+static bool make_heap(struct monitor *monitor)
+{
+	const struct settings *settings = monitor->settings;
+	/* The queue may come to hold an item for each path in the store. */
+	KARENA_OPTS(karena_heap_opts, opts, .flags = KARENA_F_EXCL,
+		    .bytes = 2 * settings->store_bytes + OTHER_BYTES);
+
+	/* The hooks use it only by handles, so they need no arena. */
+	monitor->heap = karena_heap__open_or_create(settings->name, &opts);
+	if (monitor->heap)
+		return true;
+	if (errno == EEXIST)
+		complain(
+			"a monitor named \"%s\" is running: read it with --follow, or give this one another --name",
+			settings->name);
+	else
+		complain("%s", karena_last_error());
+	return false;
+}
+
 static bool load(struct monitor *monitor)
 {
-	/* The queue may come to hold an item for each path in the store. */
-	__u64 bytes = 2 * monitor->settings->store_bytes + OTHER_BYTES;
-	struct filemon_bpf *bpf = filemon_bpf__open();
-
-	monitor->bpf = bpf;
-	if (bpf && !bpf_map__set_max_entries(bpf->maps.karena_arena, bytes / getpagesize()) &&
-	    !filemon_bpf__load(bpf) &&
-	    !bpf_prog_test_run_opts(bpf_program__fd(bpf->progs.note_own_pid), NULL))
-		return true;
+	monitor->bpf = filemon_bpf__open();
+	if (monitor->bpf) {
+		monitor->bpf->rodata->filter = monitor->settings->filter;
+		if (!filemon_bpf__load(monitor->bpf) && note_pid_and_time(monitor))
+			return true;
+	}
 	complain(
 		"cannot load the BPF programs: %m; the kernel needs CONFIG_BPF_LSM and CONFIG_SECURITY_PATH");
 	return false;
@@ -66,33 +95,36 @@ static void unlink_channels(const struct settings *settings)
 		karena_channel__unlink(channel_names[i], &opts);
 }
 
-static bool make_channels(struct monitor *monitor, struct karena_channel *channels[CHANNELS])
+static bool make_channels(struct monitor *monitor)
 {
 	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_EXCL,
 		    .prefix = monitor->settings->name);
 	const struct settings *settings = monitor->settings;
+	struct karena_channel **channels = monitor->channels;
 
 	opts.mode = settings->mode | KARENA_MODE_EXACT;
 	opts.gid = settings->group;
 	if (settings->has_group)
 		opts.flags |= KARENA_F_GID;
 	opts.config.flags = KARENA_CHANNEL_F_BPF_ONLY;
-	opts.config.max_size = sizeof(struct filemon_event) + FILEMON_PATH_MAX;
+	opts.config.max_size = sizeof(struct filemon_event) + 2 * FILEMON_PATH_MAX;
 	unlink_channels(settings);
-	for (int i = 0; i < CHANNELS; i++) {
+	/* OTHER first, or a follower could take this for a monitor that has none. */
+	for (int i = CHANNELS - 1; i >= 0; i--) {
 		opts.config.capacity = i == FILES ? 32768 : 4096;
-		opts.config.budget = opts.config.capacity * 256ULL;
+		opts.config.budget = opts.config.capacity * 512ULL;
 		channels[i] = karena_channel__open(channel_names[i], &opts);
-		if (!channels[i])
+		if (!channels[i] ||
+		    karena_channel__set_type(channels[i], monitor->bpf->obj, "filemon_event"))
 			return false;
 	}
 	monitor->bpf->bss->files = karena_channel__handle(channels[FILES]);
 	monitor->bpf->bss->execs = karena_channel__handle(channels[EXECS]);
+	monitor->bpf->bss->other = karena_channel__handle(channels[OTHER]);
 	return true;
 }
 
-struct monitor *monitor_open(const struct settings *settings,
-			     struct karena_channel *channels[CHANNELS])
+struct monitor *monitor_open(const struct settings *settings)
 {
 	static struct monitor monitor;
 
@@ -101,17 +133,11 @@ struct monitor *monitor_open(const struct settings *settings,
 		complain("%s", karena_last_error());
 		return NULL;
 	}
-	if (!load(&monitor))
+	if (!make_heap(&monitor) || !load(&monitor))
 		return NULL;
-	monitor.heap = karena_heap__create(monitor.bpf->obj, settings->name, NULL);
-	if (monitor.heap && make_structures(&monitor) && make_channels(&monitor, channels))
+	if (make_structures(&monitor) && make_channels(&monitor))
 		return &monitor;
-	if (!monitor.heap && errno == EEXIST)
-		complain(
-			"a monitor named \"%s\" is running: read it with --follow, or give this one another --name",
-			settings->name);
-	else
-		complain("%s", karena_last_error());
+	complain("%s", karena_last_error());
 	return NULL;
 }
 
@@ -167,6 +193,7 @@ bool monitor_tend(struct monitor *monitor, struct counts *counts)
 	bool full = failures(store) != monitor->refusals;
 	int ret;
 
+	note_pid_and_time(monitor);
 	/* This ends: the store holds only so many paths. */
 	do {
 		ret = take_sightings(monitor, counts);
@@ -181,6 +208,11 @@ bool monitor_tend(struct monitor *monitor, struct counts *counts)
 	return !ret;
 }
 
+void monitor_leave_out(struct monitor *monitor, const struct filter_pipeline *pipeline)
+{
+	monitor->bpf->bss->pipeline = *pipeline;
+}
+
 void monitor_detach(struct monitor *monitor)
 {
 	filemon_bpf__detach(monitor->bpf);
@@ -190,7 +222,6 @@ void monitor_detach(struct monitor *monitor)
 
 void monitor_count(const struct monitor *monitor, struct counts *counts)
 {
-	counts->dropped += monitor->bpf->bss->no_scratch;
 	counts->sightings_lost += failures(karena_queue__structure(monitor->sightings));
 	counts->processes = karena_tree__count(monitor->processes);
 }

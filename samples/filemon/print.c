@@ -1,48 +1,92 @@
 // SPDX-License-Identifier: GPL-2.0
 /* karena-filemon's output: events on standard output, losses and counts on standard error. */
-#include <time.h>
-
 #include "filemon.h"
 #include "tools/common/text.h"
 
-const char *const channel_names[CHANNELS] = { [EXECS] = "execs", [FILES] = "files" };
+const char *const channel_names[CHANNELS] = { "execs", "files", "other" };
 
-static const char *const op_names[FILEMON_OPS] = { "create", "open", "unlink", "exec" };
+const char *const op_names[FILEMON_OPS] = { "create", "open", "unlink", "exec",
+					    "rename", "link", "interp" };
 
-static __u64 clock_ns(clockid_t clock)
+/* @also is as for text_write(). */
+static void print_path(const char *path, __u32 flags, const char *also)
 {
-	struct timespec now;
-
-	clock_gettime(clock, &now);
-	return now.tv_sec * 1000000000ULL + now.tv_nsec;
+	if (flags & FILEMON_CUT)
+		fputs(*path == '/' ? "..." : ".../", stdout);
+	text_write(stdout, path, strlen(path), also);
 }
 
-void print_event(const struct settings *settings, const struct filemon_event *event,
-		 const char *path, size_t len)
+static void print_text(const struct settings *settings, const struct event *event)
 {
-	size_t comm_len = strnlen(event->comm, sizeof(event->comm)), width;
+	const struct filemon_event *e = &event->fields;
+	size_t width;
+
+	printf("%-6s %7u ", op_names[e->op], e->pid);
+	width = text_write(stdout, e->comm, strnlen(e->comm, sizeof(e->comm)), " ");
+	printf("%*s ", width < 15 ? 15 - (int)width : 0, "");
+	if (settings->long_lines) {
+		printf("%c%c %5u %10u ", e->flags & FILEMON_READ ? 'r' : '-',
+		       e->flags & FILEMON_WRITE ? 'w' : '-', e->uid, e->mntns);
+		text_write(stdout, e->cgroup.path, strnlen(e->cgroup.path, sizeof(e->cgroup.path)),
+			   " ");
+		putchar(' ');
+	}
+	/* No name can pass for the arrow. */
+	print_path(e->path, e->flags, event->new_path ? ">" : "");
+	if (event->new_path) {
+		fputs(e->flags & FILEMON_EXCHANGE ? " <-> " : " -> ", stdout);
+		print_path(event->new_path, e->new_path_flags, ">");
+	}
+	putchar('\n');
+}
+
+/* What a monitor of version 0.1 does not know. */
+static void add_details(struct json_object *line, const struct event *event)
+{
+	const struct filemon_event *e = &event->fields;
+
+	json_add_bool(line, "unreachable", e->flags & FILEMON_UNREACHABLE);
+	json_add_bool(line, "deleted", e->flags & FILEMON_DELETED);
+	json_add_bytes(line, "cgroup", e->cgroup.path,
+		       strnlen(e->cgroup.path, sizeof(e->cgroup.path)));
+	json_add_number(line, "cgroup_id", e->cgroup.id);
+	json_add_number(line, "mntns", e->mntns);
+	if (e->op == FILEMON_OPEN) {
+		json_add_bool(line, "read", e->flags & FILEMON_READ);
+		json_add_bool(line, "write", e->flags & FILEMON_WRITE);
+	}
+	if (event->new_path) {
+		json_add_text(line, "new_path", event->new_path);
+		json_add_bool(line, "new_truncated", e->new_path_flags & FILEMON_CUT);
+		json_add_bool(line, "new_unreachable", e->new_path_flags & FILEMON_UNREACHABLE);
+	}
+	if (e->op == FILEMON_RENAME) {
+		json_add_bool(line, "replaces", e->flags & FILEMON_REPLACES);
+		json_add_bool(line, "exchange", e->flags & FILEMON_EXCHANGE);
+	}
+}
+
+void print_event(const struct settings *settings, const struct event *event)
+{
+	const struct filemon_event *e = &event->fields;
 	struct json_object *line;
 
 	if (!settings->json) {
-		printf("%-6s %7u ", op_names[event->op], event->pid);
-		width = text_write(stdout, event->comm, comm_len, " ");
-		printf("%*s %s", width < 15 ? 15 - (int)width : 0, "",
-		       event->flags & FILEMON_CUT ? "..." : "");
-		text_write(stdout, path, len, "");
-		putchar('\n');
+		print_text(settings, event);
 		return;
 	}
 	line = json_object_new_object();
-	json_add_text(line, "op", op_names[event->op]);
-	json_add_number(line, "pid", event->pid);
-	json_add_bytes(line, "comm", event->comm, comm_len);
-	json_add_bytes(line, "path", path, len);
-	json_add_bool(line, "truncated", event->flags & FILEMON_CUT);
-	json_add_bool(line, "first", event->flags & FILEMON_FIRST);
-	json_add_number(line, "ppid", event->ppid);
-	json_add_number(line, "uid", event->uid);
-	json_add_number(line, "time_ns",
-			event->boot_ns + clock_ns(CLOCK_REALTIME) - clock_ns(CLOCK_BOOTTIME));
+	json_add_text(line, "op", op_names[e->op]);
+	json_add_number(line, "pid", e->pid);
+	json_add_bytes(line, "comm", e->comm, strnlen(e->comm, sizeof(e->comm)));
+	json_add_text(line, "path", e->path);
+	json_add_bool(line, "truncated", e->flags & FILEMON_CUT);
+	json_add_bool(line, "first", e->flags & FILEMON_FIRST);
+	json_add_number(line, "ppid", e->ppid);
+	json_add_number(line, "uid", e->uid);
+	json_add_number(line, "time_ns", e->time_ns);
+	if (!event->is_old)
+		add_details(line, event);
 	json_write_line(stdout, line);
 }
 
@@ -78,18 +122,36 @@ void print_loss(const struct settings *settings, int channel, __u64 lost)
 	json_write_line(stderr, line);
 }
 
+void print_failures(const struct settings *settings, int channel, __u64 failed)
+{
+	struct json_object *line;
+
+	if (!settings->json) {
+		complain("lost %llu events of %s/%s: the hooks could not publish them", failed,
+			 settings->name, channel_names[channel]);
+		return;
+	}
+	line = json_object_new_object();
+	json_add_number(line, "failed", failed);
+	json_add_text(line, "channel", channel_names[channel]);
+	json_write_line(stderr, line);
+}
+
 void print_counts(const struct settings *settings, const struct counts *c)
 {
-	__u64 events = 0, lost = c->lost[EXECS] + c->lost[FILES] + c->dropped;
+	__u64 events = 0, lost = c->lost[EXECS] + c->lost[FILES] + c->lost[OTHER] + c->dropped;
 	struct json_object *line;
 
 	for (int op = 0; op < FILEMON_OPS; op++)
 		events += c->events[op];
 	if (!settings->json) {
-		fprintf(stderr,
-			"%llu events (%llu create, %llu open, %llu unlink, %llu exec), %llu lost\n",
-			events, c->events[FILEMON_CREATE], c->events[FILEMON_OPEN],
-			c->events[FILEMON_UNLINK], c->events[FILEMON_EXEC], lost);
+		fprintf(stderr, "%llu events (%llu create, %llu open, %llu unlink, ", events,
+			c->events[FILEMON_CREATE], c->events[FILEMON_OPEN],
+			c->events[FILEMON_UNLINK]);
+		for (int op = FILEMON_EXEC + 1; op < FILEMON_OPS; op++)
+			if (c->events[op])
+				fprintf(stderr, "%llu %s, ", c->events[op], op_names[op]);
+		fprintf(stderr, "%llu exec), %llu lost\n", c->events[FILEMON_EXEC], lost);
 		if (!settings->follow)
 			fprintf(stderr,
 				"%llu first sightings, %llu lost; %llu resets of the store; %llu live processes\n",
@@ -103,6 +165,7 @@ void print_counts(const struct settings *settings, const struct counts *c)
 	json_add_number(line, "lost", lost);
 	json_add_number(line, "lost_files", c->lost[FILES]);
 	json_add_number(line, "lost_execs", c->lost[EXECS]);
+	json_add_number(line, "lost_other", c->lost[OTHER]);
 	json_add_number(line, "dropped", c->dropped);
 	if (!settings->follow) {
 		json_add_number(line, "first_sightings", c->sightings);

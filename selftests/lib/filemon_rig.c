@@ -2,10 +2,12 @@
 #include "filemon_rig.h"
 
 #include <fcntl.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdarg.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mount.h>
 
 void filemon_start(struct filemon *filemon, const char *format, ...)
 {
@@ -56,4 +58,72 @@ void filemon_stop(struct filemon *filemon)
 {
 	must(!kill(filemon->pid, SIGINT));
 	filemon_wait(filemon);
+}
+
+const char *filemon_field(const struct filemon *filemon, int index, const char *key)
+{
+	struct json_object *event = json_object_array_get_idx(filemon->events, index);
+
+	return json_object_get_string(json_object_object_get(event, key)) ?: "";
+}
+
+static void put_path(FILE *out, const char *path)
+{
+	char *here = get_current_dir_name();
+	const char *found = strstr(path, here);
+
+	if (found)
+		fprintf(out, " %.*s.%s", (int)(found - path), path, found + strlen(here));
+	else if (*path)
+		fprintf(out, " %s", path);
+	free(here);
+}
+
+const char *filemon_told(const struct filemon *filemon, pid_t pid)
+{
+	static char *text;
+	size_t size;
+	FILE *out;
+
+	free(text);
+	out = open_memstream(&text, &size);
+	for (size_t i = 0; i < json_object_array_length(filemon->events); i++) {
+		if (pid && atoi(filemon_field(filemon, i, "pid")) != pid)
+			continue;
+		fprintf(out, "%s%s", ftell(out) ? "; " : "", filemon_field(filemon, i, "op"));
+		put_path(out, filemon_field(filemon, i, "path"));
+		put_path(out, filemon_field(filemon, i, "new_path"));
+	}
+	fclose(out);
+	return text;
+}
+
+void filemon_share(struct filemon *monitor)
+{
+	filemon_start(monitor, "exec karena-filemon --mode 444 >/dev/null");
+	/* Its hooks go on, and it takes no time from the cases. */
+	must(!kill(monitor->pid, SIGSTOP));
+}
+
+void enter_scratch_directory(void)
+{
+	must(!unshare(CLONE_NEWNS) && !mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL));
+	must(!mount("scratch", "/var/tmp", "tmpfs", 0, NULL) && !chdir("/var/tmp"));
+}
+
+void shell(const char *command)
+{
+	must(!system(command));
+}
+
+void touch(const char *path, int flags)
+{
+	must(!close(open(path, flags, 0777)));
+}
+
+void move_to_cgroup(const char *directory)
+{
+	int dir = open(directory, O_PATH), procs = openat(dir, "cgroup.procs", O_WRONLY);
+
+	must(write(procs, "0", 1) == 1 && !close(procs) && !close(dir));
 }

@@ -23,4 +23,21 @@ void filemon_wait(struct filemon *filemon);
 /* The same, after a Ctrl-C. */
 void filemon_stop(struct filemon *filemon);
 
+/*
+ * Its events of the process @pid, or of all for 0, as "OP PATH [NEW_PATH]" with "; " between.
+ * The working directory shows as ".".
+ */
+const char *filemon_told(const struct filemon *filemon, pid_t pid);
+/* A field of event @index, as text; "" if there is none. */
+const char *filemon_field(const struct filemon *filemon, int index, const char *key);
+
+/* Start a monitor that anyone may follow, for all cases of a test. It ends with the test. */
+void filemon_share(struct filemon *monitor);
+/* Move to an empty directory, in a mount namespace of its own. */
+void enter_scratch_directory(void);
+void move_to_cgroup(const char *directory);
+void shell(const char *command);
+/* Open and close. */
+void touch(const char *path, int flags);
+
 #endif /* KARENA_TEST_FILEMON_RIG_H */

@@ -324,23 +324,33 @@ static double open_cost(void)
 }
 
 /* The monitor is stopped meanwhile, so that only its hooks are counted. */
-static void bench_filemon(void)
+static void bench_filemon(const char *name, const char *filter)
 {
-	double alone = open_cost();
+	KARENA_OPTS(karena_channel_stats, stats);
+	struct karena_channel *files;
 	char said[8] = {};
 	int errors[2];
 	pid_t monitor;
+	double alone;
 
+	if (!wanted(name))
+		return;
+	alone = open_cost();
 	check(!pipe(errors));
 	monitor = fork();
 	if (!monitor) {
 		dup2(errors[1], STDERR_FILENO);
 		check(freopen("/dev/null", "w", stdout) &&
-		      !execlp("karena-filemon", "karena-filemon", NULL));
+		      !execlp("karena-filemon", "karena-filemon", filter, NULL));
 	}
 	check(read(errors[0], said, 5) == 5 && !strcmp(said, "ready") && !kill(monitor, SIGSTOP));
-	emit("bpf/filemon-added-to-open", unit, open_cost() - alone, alone);
-	check(!kill(monitor, SIGKILL) && waitpid(monitor, NULL, 0) == monitor);
+	emit(name, unit, open_cost() - alone, alone);
+	check((files = karena_channel__open("filemon/files", NULL)) &&
+	      !karena_channel__stats(files, &stats));
+	check(filter ? !stats.published : stats.published >= BURST);
+	karena_channel__close(files);
+	check(!kill(monitor, SIGCONT) && !kill(monitor, SIGINT) &&
+	      waitpid(monitor, NULL, 0) == monitor);
 }
 
 int main(int argc, char **argv)
@@ -366,8 +376,13 @@ int main(int argc, char **argv)
 	bench_events();
 	bench_tree();
 	bench_intern(timed);
-	if (!timed && wanted("bpf/filemon-added-to-open"))
-		bench_filemon();
+	if (!timed) {
+		bench_filemon("bpf/filemon-added-to-open", NULL);
+		bench_filemon("bpf/filemon-filtered-pid", "--pid=1");
+		bench_filemon("bpf/filemon-filtered-user", "--user=1");
+		bench_filemon("bpf/filemon-filtered-cgroup", "--cgroup=/elsewhere");
+		bench_filemon("bpf/filemon-filtered-path", "--path=/elsewhere");
+	}
 	if (!timed)
 		bench_sleepers();
 	while (timed && producers < cpu_count() && 2 * producers <= MAX_PRODUCERS) {
