@@ -112,7 +112,8 @@ static void finish_swap(const struct lanes *lanes, u32 index, u64 entry)
 	u32 full = KARENA_LANES_ENTRY_BLOCK(entry);
 
 	if (lanes_admit(lanes, &full))
-		WRITE_ONCE(lanes->blocks[full].home, index);
+		/* Pairs with judge_block(): who sees this sees that the lane has left the block. */
+		smp_store_release(&lanes->blocks[full].home, index);
 	/* Releases the block to its next holder. It fails only if a repair has come between. */
 	try_cmpxchg(&lanes->ring[index], &entry, entry & ~KARENA_LANES_ENTRY_BUSY);
 }

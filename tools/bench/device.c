@@ -205,7 +205,12 @@ void *__real_mmap(void *at, size_t bytes, int protection, int flags, int fd, off
 /* The module maps all pages at once, so its users take no faults. */
 void *__wrap_mmap(void *at, size_t bytes, int protection, int flags, int fd, off_t offset)
 {
-	return __real_mmap(at, bytes, protection, flags | MAP_POPULATE, fd, offset);
+	void *mapped = __real_mmap(at, bytes, protection, flags | MAP_POPULATE, fd, offset);
+
+	/* That alone would leave the first write to each shared page to the kernel. */
+	if (mapped != MAP_FAILED && fd >= 0 && (protection & PROT_WRITE))
+		madvise(mapped, bytes, MADV_POPULATE_WRITE);
+	return mapped;
 }
 
 int __wrap_ioctl(int fd, unsigned long cmd, void *arg)

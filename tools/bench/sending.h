@@ -64,9 +64,9 @@ static __always_inline int job_step(struct job *job, const volatile __u64 *taken
 		send(to, job->next);
 		return ++job->next == job->end;
 	}
-	before = clock();
-	if (before < job->due_ns)
+	if (clock() < job->due_ns)
 		return 0;
+	before = clock();
 	start = clock();
 	send(to, job->next);
 	job->spent_ns += (clock() - start) - (start - before);

@@ -263,6 +263,13 @@ static void set_up(void)
 	check(ring_reader);
 }
 
+/* Until each side has gone round its memory. */
+static void warm_up(struct route *route)
+{
+	while (route->sent < 2 * RING_BYTES / (8 * MESSAGE_WORDS))
+		stream(route);
+}
+
 void bench_timed(void)
 {
 	for (const struct race *race = races; race < races + sizeof(races) / sizeof(*races);
@@ -271,9 +278,12 @@ void bench_timed(void)
 			continue;
 		if (!stage)
 			set_up();
-		if (bpf || race->peer->send != program_send)
-			compare(race->name, "ns", TURNS, (struct side){ race->round, race->ours },
-				(struct side){ race->round, race->peer });
+		if (!bpf && race->peer->send == program_send)
+			continue;
+		warm_up(race->ours);
+		warm_up(race->peer);
+		compare(race->name, "ns", TURNS, (struct side){ race->round, race->ours },
+			(struct side){ race->round, race->peer });
 	}
 	ring_buffer__free(ring_reader);
 	ringbuf_bpf__destroy(bpf);
