@@ -50,6 +50,11 @@ u32 model_random(u32 bound);
 void model_set_kernel(bool kernel);
 /* Let others run for a while. Call it in a loop that waits for one of them. */
 void model_yield(void);
+/*
+ * From now on, wait before each marked access for as long as @held says so. That function sees
+ * the latest values, and orders nothing. This is for interleavings that chance would not find.
+ */
+void model_hold_while(bool (*held)(void));
 /* Call @run, and kill it before one of its first @steps marked accesses. False if it ended. */
 bool model_kill_within(void (*run)(int index), u32 steps);
 /* A full barrier in every thread, as from membarrier(). */

@@ -21,6 +21,7 @@ struct thread {
 	bool nap_next; /* just after a picked place */
 	u64 wakes_at;
 	u32 dies_in;
+	bool (*held)(void);
 	jmp_buf death;
 };
 
@@ -97,6 +98,23 @@ static bool somebody_wakes(void)
 	return false;
 }
 
+static bool is_held(const struct thread *self)
+{
+	int index = model_thread;
+	bool held;
+
+	/* As in setup, the hooks then let all accesses pass. */
+	model_thread = -1;
+	held = self->held && self->held();
+	model_thread = index;
+	return held;
+}
+
+void model_hold_while(bool (*held)(void))
+{
+	threads[model_thread].held = held;
+}
+
 void run_step(const void *pc)
 {
 	struct thread *self = &threads[model_thread];
@@ -106,6 +124,8 @@ void run_step(const void *pc)
 	count_step();
 	if (self->dies_in && !--self->dies_in)
 		_longjmp(self->death, 1);
+	while (is_held(self))
+		model_yield();
 
 	self->nap_next = false;
 	if (!prng_below(&place, policy.place_odds)) {
