@@ -211,11 +211,15 @@ struct place {
 static __always_inline struct place leaf_place(enum karena_tree_form form, const struct leaf *leaf,
 					       u128 key)
 {
-	u32 at = 0, bit, lesser;
+	u32 at = 0, left = leaf->count, bit, lesser;
 	u128 found;
 
-	/* To the last pair that is not above @key, or else the first. */
-	for (u32 left = leaf->count; left > 1; left -= left / 2) {
+	/*
+	 * To the last pair that is not above @key, or else the first. Always in five steps,
+	 * so that no jump depends on the leaf, and the CPU can go on while it is fetched.
+	 */
+#pragma GCC unroll 5
+	for (u32 step = 0; step < 5; step++, left -= left / 2) {
 		u32 probe = at + left / 2;
 
 		at = key_less(form, key, leaf_key(form, leaf, probe)) ? at : probe;

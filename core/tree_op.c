@@ -80,9 +80,8 @@ bool op_begin(struct walk *walk, const struct structure *tree, struct op *op, u6
 	if (is_pop(op->kind) && !READ_ONCE(*pops_seen(walk, op)))
 		WRITE_ONCE(*pops_seen(walk, op), 1);
 
-	/* A helper that sees the new id sees the last operation ended; pairs with op_load(). */
-	smp_store_release(&shared->id, op->id);
-	/* One that sees a new field sees the new id; pairs with op_load() and decide(). */
+	WRITE_ONCE(shared->id, op->id);
+	/* A helper that sees a new field sees the new id; pairs with op_load(). */
 	smp_wmb();
 	WRITE_ONCE(shared->expected, op->expected);
 	WRITE_ONCE(shared->kind, op->kind | (op->strike ? KIND_STRIKE : 0) |
@@ -118,7 +117,7 @@ bool op_is_current(const struct walk *walk, u64 update)
 {
 	struct karena_tree_op *shared = descriptor_of(walk, update);
 
-	/* Pairs with the release in op_begin(). */
+	/* If not, we then see that it has ended; pairs with the barrier in op_end(). */
 	return shared && smp_load_acquire(&shared->id) == (update & ~STATE_MASK);
 }
 
@@ -196,8 +195,6 @@ static bool decide(struct walk *walk, const struct op *op)
 		if (try_cmpxchg(word, &seen, verdict))
 			seen = verdict;
 	}
-	/* If another wrote it: all that it had done before what we go on to read. */
-	smp_rmb();
 	return seen == (op->id | MARK);
 }
 
@@ -292,6 +289,11 @@ void op_end(struct heap_ctx *ctx, const struct structure *tree, const struct op 
 
 	/* First: to die after this strands two nodes, where retiring them twice would harm. */
 	WRITE_ONCE(ctx->slot->op.stage, STAGE_IDLE);
+	/*
+	 * If helpers won every CAS, none of ours was a barrier. Step 4 must come before
+	 * the epoch that epoch_retire() reads, and before the descriptor's next id.
+	 */
+	smp_mb__after_atomic();
 	if (!done)
 		return;
 	structure_count(tree, ctx, is_delete(op->kind) ? COUNT_TREE_DELETES : counter,
@@ -302,8 +304,6 @@ void op_end(struct heap_ctx *ctx, const struct structure *tree, const struct op 
 		structure_charge(tree, op->growth);
 	else if (op->growth < 0)
 		structure_credit(tree, -(u32)op->growth);
-	/* If helpers won every CAS, none of ours was the barrier that epoch_retire() needs. */
-	smp_mb__after_atomic();
 	epoch_retire(ctx, op->old & ~LEAF);
 	if (op->leaf)
 		epoch_retire(ctx, op->leaf & ~LEAF);

@@ -139,6 +139,7 @@ static __always_inline int sweep_from_root(enum karena_tree_form form, struct sw
 
 			if (!branch_fits(form, &at, pivot) || is_stuck(walk, &at, link))
 				return -EUCLEAN;
+			prefetch(heap_deref(&walk->map, READ_ONCE(node->child[1]) & ~LEAF));
 			/* Each turn is deeper than the one before, so there is room. */
 			sweep->turns[turns] = link;
 			sweep->turn_depths[turns] = at.depth;

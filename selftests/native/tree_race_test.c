@@ -61,15 +61,6 @@ struct race {
 	struct user users[USERS];
 };
 
-/* Fill the context's caches, so that a schedule's steps go to the algorithm. */
-static void warm(const struct structure *tree, struct heap_ctx *ctx)
-{
-	u32 sizes[] = { branch_bytes(tree->form), leaf_bytes(tree->form, 1) };
-
-	for (u32 i = 0; i < ARRAY_SIZE(sizes); i++)
-		free_block(ctx, alloc_block(ctx, lasting_class(sizes[i])), lasting_class(sizes[i]));
-}
-
 /* A tree that has the keys whose bits are set in @present. */
 static void race_begin(struct race *race, u32 present)
 {
@@ -77,7 +68,7 @@ static void race_begin(struct race *race, u32 present)
 	race->tree = test_tree(race->h, shape);
 	for (u32 i = 0; i < USERS; i++) {
 		race->users[i] = (struct user){ race, &race->h->ctx[i] };
-		warm(race->tree, race->users[i].ctx);
+		test_tree_warm(race->tree, race->users[i].ctx);
 	}
 	for (u32 i = 0; i < KEYS; i++)
 		if (present >> i & 1 &&
@@ -320,16 +311,22 @@ TEST_F(race, a_pop_does_not_fail_for_a_change_that_has_only_flagged)
 	race_end(_metadata, &race, 0);
 }
 
-/* Two calls, each stopped at each step; the second resumes first, then @between looks. */
+/* How far to the next step worth stopping at: each one while a change is under way. */
+static u64 stride(const struct user *user)
+{
+	return (user->ctx->slot->op.stage == STAGE_IDLE ? 4 : 1) * (10 / SCALED(10));
+}
+
+/* Two calls, each stopped at many steps; @between looks before either is resumed. */
 static void cross(struct __test_metadata *_metadata, struct change first, struct change second,
 		  void (*between)(struct race *))
 {
 	bool more_i = true;
 
-	for (u64 i = 1; more_i; i += 10 / SCALED(10)) {
+	for (u64 i = 1, next_i = 0; more_i; i = next_i) {
 		bool more_j = true;
 
-		for (u64 j = 1; more_j; j += 3) {
+		for (u64 j = 1 + i % 8; more_j;) {
 			struct frozen *a, *b;
 			struct race race;
 
@@ -337,7 +334,9 @@ static void cross(struct __test_metadata *_metadata, struct change first, struct
 			plan(&race.users[0], first.verb, first.key);
 			plan(&race.users[1], second.verb, second.key);
 			a = freeze_at(use, &race.users[0], i);
+			next_i = i + stride(&race.users[0]);
 			b = freeze_at(use, &race.users[1], j);
+			j += 2 * stride(&race.users[1]);
 			more_i = a;
 			more_j = b;
 			between(&race);
@@ -506,7 +505,7 @@ static void run_crowd(struct __test_metadata *_metadata, struct crowd crowd, boo
 		ASSERT_EQ(0, tree_insert(crowd.tree, crowd.h->ctx, tree_model_key(crowd.tree, key),
 					 key));
 	for (u32 i = 0; i < USERS; i++) {
-		warm(crowd.tree, &crowd.h->ctx[i]);
+		test_tree_warm(crowd.tree, &crowd.h->ctx[i]);
 		actors[i] = (struct actor){ mingle, &crowd };
 	}
 	if (real)

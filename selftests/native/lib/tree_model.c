@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 #include "tree_model.h"
 
+#include "core/tree_node.h"
+
 /* A wide key has this many zeros at its end, so the model's low three bits are in its low word. */
 #define SPREAD 61
 
@@ -13,6 +15,14 @@ struct structure *test_tree(struct test_heap *h, struct tree_shape shape)
 
 	tree->leaf_pairs = shape.leaf_pairs ?: tree->leaf_pairs;
 	return tree;
+}
+
+void test_tree_warm(const struct structure *tree, struct heap_ctx *ctx)
+{
+	u32 sizes[] = { branch_bytes(tree->form), leaf_bytes(tree->form, 1) };
+
+	for (u32 i = 0; i < ARRAY_SIZE(sizes); i++)
+		free_block(ctx, alloc_block(ctx, lasting_class(sizes[i])), lasting_class(sizes[i]));
 }
 
 u64 test_tree_bytes(const struct structure *tree)

@@ -17,6 +17,8 @@ struct tree_shape {
 
 /* It has a limit that it never meets, so that it counts its bytes. */
 struct structure *test_tree(struct test_heap *h, struct tree_shape shape);
+/* Fill the context's caches, so that a schedule's steps go to the algorithm. */
+void test_tree_warm(const struct structure *tree, struct heap_ctx *ctx);
 u64 test_tree_bytes(const struct structure *tree);
 
 u128 tree_model_key(const struct structure *tree, u64 key);
