@@ -79,38 +79,39 @@ TEST(a_stopped_reader_holds_a_bounded_amount_is_named_and_is_cleared_by_a_kill)
 
 	heap_rig_open(&rig, 1 << 20, false, NULL);
 	stall = heap_rig_buffer(&rig, 0);
-	baseline = heap_in_use(rig.heap);
 	ASSERT_EQ(1000, CALL(&rig, BY_BPF, DRV_INSERT, .count = 1000, .step = 1).sum);
+	baseline = heap_in_use(rig.heap);
 	reader = child_fork();
 	if (!reader) {
 		must(!karena_epoch__enter(rig.heap, &guard));
 		/* What it has retired itself must come back too. */
-		must(!karena_tree__delete(rig.tree, 0, NULL));
+		must(!karena_tree__update(rig.tree, 0, 1, 0));
 		raise(SIGSTOP);
 	}
 	child_wait_stopped(reader);
 	ASSERT_EQ(-ENOENT, CALL(&rig, BY_LIBRARY, DRV_STALL).ret);
 
-	/* These retire 32 times what the heap holds. */
-	for (int round = 0; round < 1000; round++) {
+	/* These retire 60 times what the heap holds. */
+	for (int round = 0; round < 200; round++) {
 		ASSERT_EQ(1000, CALL(&rig, round % 2, DRV_UPDATE, .count = 1000, .step = 1).sum);
 		ASSERT_LT(karena_epoch__pending(rig.heap), 3000);
 	}
-	ASSERT_GT(karena_epoch__pending(rig.heap), 999);
+	/* At least each leaf that there was. */
+	ASSERT_GE(karena_epoch__pending(rig.heap), 1000 / 16);
 	for (enum side side = BY_BPF; side <= BY_LIBRARY; side++) {
 		int next = CALL(&rig, side, DRV_STALL).ret;
 
 		ASSERT_GT(next, 0);
 		ASSERT_EQ(reader, stall->pid);
 		ASSERT_EQ(0, stall->flags);
-		ASSERT_GT(stall->epochs, 10000);
+		ASSERT_GT(stall->epochs, 2000);
 		ASSERT_EQ(-ENOENT, CALL(&rig, side, DRV_STALL, .key = next).ret);
 		stall->pid = 0;
 	}
 
 	child_kill(reader);
 	ASSERT_EQ(-ENOENT, CALL(&rig, BY_LIBRARY, DRV_STALL).ret);
-	ASSERT_EQ(baseline + 64 * 1000, heap_in_use(rig.heap));
+	ASSERT_EQ(baseline, heap_in_use(rig.heap));
 }
 
 FIXTURE(own)
