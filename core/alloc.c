@@ -1,21 +1,31 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /*
- * The allocator: chunks cut into blocks of one size class each.
+ * The allocator: chunks cut into blocks of one class each.
  *
- * A context allocates from, and frees to, a list of its own. It holds one more
- * batch in reserve, so that it does not go to and fro at a boundary. Behind the
- * contexts is a Treiber stack of batches for each class, and behind those one
- * of free chunks. A stack's top carries a count of changes, which defeats ABA;
- * a late pop may read a block that is in use again, but then its CAS fails.
+ * A context allocates from, and frees to, a list of its own, its cache. It holds one more
+ * batch as a spare, so that it does not go to and fro at a boundary. Behind the contexts
+ * is a Treiber stack of batches for each class, and behind those one of free chunks;
+ * alloc_pool.c has the stacks. alloc_trim.c turns free blocks back into chunks.
  *
- * Invariant: a free block is reachable from one place. A move to or from a stack
- * takes it out of the old place first, so a thread that dies half-way strands that
- * batch, and never leaves it in both. A move within a context goes the other way
- * round, since alloc_recount() can tell.
+ * Invariants:
+ * - A free block is reachable from one place. A move to or from a stack takes it out of
+ *   the old place first, so a thread that dies half-way strands that batch, and never
+ *   leaves it in both. A move within a context goes the other way round, since
+ *   alloc_recount() can tell.
+ * - A context caches less than two batches of a class, and batches shrink as users join,
+ *   so all caches of one class come to about 1/32 of the heap at most.
+ * - One live block keeps its chunk from serving another size. So a chunk has either
+ *   LASTING blocks or a queue's items, and a queue that is drained leaves whole chunks.
+ *   That is waived in a heap of few chunks, and as a last resort in a mixed heap: one
+ *   that a program without the annex has mapped, which frees all blocks of a size alike.
  *
  * Progress: the caches are wait-free, the stacks lock-free.
  */
 #include "alloc_pool.h"
+#include "epoch.h"
+
+/* A context advances the epoch each time that it has taken this much for lasting blocks. */
+#define BYTES_PER_EPOCH 4096
 
 static u32 chunk_ref(const struct heap_map *map, u32 number)
 {
@@ -27,70 +37,28 @@ static struct karena_chunk *chunk_of(const struct heap *heap, u32 ref)
 	return &heap->chunks[chunk_number(&heap->map, ref) - 1];
 }
 
-/* Where a stack's element keeps the link to the one below; NULL for junk. */
-static u32 *pool_link(const struct heap *heap, const struct karena_pool *pool, u32 element)
+static int take_chunk(const struct heap *heap, u32 size)
 {
-	struct karena_free_block *block;
+	int number = pool_take_chunk(heap);
 
-	if (pool == &heap->header->free_chunks)
-		return element <= heap->nr_chunks ? &heap->chunks[element - 1].next : NULL;
-	block = heap_deref(&heap->map, element);
-	return block ? &block->next_batch : NULL;
-}
-
-/* The top element, 0 if there is none, or a negative errno. */
-static int pool_pop(const struct heap *heap, struct karena_pool *pool)
-{
-	for (u32 tries = 0; tries < ENV_RETRIES; tries++) {
-		/* Pairs with the CAS in pool_push(): the link is there to read. */
-		u64 top = smp_load_acquire(&pool->top);
-		u32 element = top, *link;
-
-		if (!element)
-			return 0;
-		link = pool_link(heap, pool, element);
-		if (!link)
-			return -EUCLEAN;
-		if (pool_replace(pool, &top, READ_ONCE(*link)))
-			return element;
-	}
-	return -EAGAIN;
-}
-
-static int take_fresh_chunk(const struct heap *heap)
-{
-	u32 used = READ_ONCE(heap->header->fresh_chunks);
-
-	for (u32 tries = 0; tries < ENV_RETRIES; tries++) {
-		if (used >= heap->nr_chunks)
-			return -ENOMEM;
-		if (try_cmpxchg(&heap->header->fresh_chunks, &used, used + 1))
-			return used + 1;
-	}
-	return -EAGAIN;
-}
-
-static int take_chunk(const struct heap *heap, u32 class)
-{
-	int number = pool_pop(heap, &heap->header->free_chunks) ?: take_fresh_chunk(heap);
-
-	if (number == -ENOMEM && READ_ONCE(heap->header->wanted) != 1ULL << class)
-		WRITE_ONCE(heap->header->wanted, 1ULL << class);
+	if (number == -ENOMEM && READ_ONCE(heap->header->wanted) != 1ULL << size)
+		WRITE_ONCE(heap->header->wanted, 1ULL << size);
 	if (number < 0)
 		return number;
-	WRITE_ONCE(heap->chunks[number - 1].size_class, class);
+	WRITE_ONCE(heap->chunks[number - 1].size_class, size);
 	return chunk_ref(&heap->map, number);
 }
 
-/* Cut a new chunk into one long batch. */
+/* Cut a new chunk into one long list. */
 static int carve(const struct heap *heap, u32 class)
 {
 	u32 count = KARENA_CHUNK_SIZE / class_bytes(class), words = class_bytes(class) / 8;
-	int first = take_chunk(heap, class);
+	int first = take_chunk(heap, class % LASTING);
 	struct karena_free_block *block;
 
 	if (first < 0)
 		return first;
+	WRITE_ONCE(heap->notes[chunk_number(&heap->map, first) - 1].lasting, class / LASTING);
 	for (u32 left = count, ref = first; left--; ref += words) {
 		block = heap_at(&heap->map, ref);
 		WRITE_ONCE(block->next, left ? ref + words : 0);
@@ -100,48 +68,177 @@ static int carve(const struct heap *heap, u32 class)
 	return first;
 }
 
+/* A list of free blocks of @class from either of its stacks, 0, or a negative errno. */
+static int take_list(const struct heap *heap, u32 class)
+{
+	int list = pool_pop_sorted(heap, class);
+
+	return list ? list : pool_pop_batch(heap, class);
+}
+
+/* The sum of the tops of all stacks that could serve @class or @other, if all are empty. */
+static bool all_are_empty(const struct heap *heap, u32 class, u32 other, u64 *sum)
+{
+	struct karena_pool *pools[] = { batches_of(heap, class), sorted_of(heap, class),
+					batches_of(heap, other), sorted_of(heap, other),
+					&heap->header->free_chunks };
+
+	*sum = 0;
+	for (u32 i = 0; i < ARRAY_SIZE(pools); i++) {
+		/* In this order; each pairs with the CAS in pool_replace(). */
+		u64 top = smp_load_acquire(&pools[i]->top);
+
+		if ((u32)top)
+			return false;
+		*sum += top;
+	}
+	return true;
+}
+
+/*
+ * A list of free blocks, or a negative errno. A trim moves blocks from stack to stack, so
+ * to find each stack empty in turn proves nothing:
+ *
+ *	allocation			trim
+ *	no batch, no free chunk
+ *					moves all from sorted to free chunks
+ *	nothing sorted
+ *
+ * It takes two looks at all of them with no change in between.
+ */
+static int find_blocks(const struct heap *heap, u32 class)
+{
+	for (u32 tries = 0; tries < ENV_RETRIES; tries++) {
+		int list = pool_pop_batch(heap, class);
+		u64 before, after;
+		u32 other;
+
+		if (!list)
+			list = carve(heap, class);
+		if (likely(list != -ENOMEM))
+			return list;
+
+		other = READ_ONCE(heap->annex->mixed) ? class ^ heap->lasting : class;
+		list = take_list(heap, class);
+		if (!list && other != class)
+			list = take_list(heap, other);
+		if (list)
+			return list;
+		if (all_are_empty(heap, class, other, &before) &&
+		    all_are_empty(heap, class, other, &after) && before == after)
+			return -ENOMEM;
+	}
+	return -EAGAIN;
+}
+
+/* Undo cut_into_batches(), which returned @bottom. */
+static void join_batches(const struct heap_map *map, struct karena_free_block *first, u32 *bottom)
+{
+	struct karena_free_block *batch = first, *block = first;
+
+	for (u32 left = 2 * CHUNK_BLOCKS; left && block && &batch->next_batch != bottom; left--) {
+		u32 next = READ_ONCE(block->next);
+
+		if (!next) {
+			next = READ_ONCE(batch->next_batch);
+			batch = heap_deref(map, next);
+			if (!batch)
+				return;
+			WRITE_ONCE(block->next, next);
+			WRITE_ONCE(first->count, READ_ONCE(first->count) + READ_ONCE(batch->count));
+		}
+		block = heap_deref(map, next);
+	}
+}
+
+/* Keep one batch of the list at @ref, and give the rest to the others. */
+static void share_list(struct heap_ctx *ctx, u32 class, u32 ref)
+{
+	struct karena_free_block *first = heap_at(&ctx->map, ref);
+	u32 *bottom = cut_into_batches(&ctx->map, ref, ctx->batch[class % LASTING]);
+
+	if (bottom != &first->next_batch &&
+	    !pool_push(batches_of(ctx->heap, class), READ_ONCE(first->next_batch), bottom))
+		join_batches(&ctx->map, first, bottom);
+}
+
+/*
+ * As in the paper, allocation advances the epoch. Otherwise all that is born between two
+ * polls would be as old as a reader that stopped before it.
+ */
+static void count_births(struct heap_ctx *ctx, u64 bytes)
+{
+	ctx->born += bytes;
+	if (ctx->born >= BYTES_PER_EPOCH) {
+		ctx->born = 0;
+		epoch_advance(ctx->heap);
+	}
+}
+
+/* The class whose stacks @class uses, with the context's size of a batch brought up to date. */
+static u32 slow_path_class(struct heap_ctx *ctx, u32 class)
+{
+	ctx->batch[class % LASTING] = batch_blocks(ctx->heap, class);
+	return class & ctx->heap->lasting ? class : class % LASTING;
+}
+
+static int fetch_batch(struct heap_ctx *ctx, u32 wanted)
+{
+	struct karena_cache *cache = ctx_cache(ctx, wanted);
+	u32 class = slow_path_class(ctx, wanted), count;
+	int batch = find_blocks(ctx->heap, class);
+	struct karena_free_block *block;
+
+	if (batch < 0)
+		return batch;
+	share_list(ctx, class, batch);
+	WRITE_ONCE(cache->head, batch);
+	block = heap_at(&ctx->map, batch);
+	count = READ_ONCE(block->count);
+	WRITE_ONCE(cache->count, count);
+	counter_add(&ctx->slot->taken, (u64)count * class_bytes(class));
+	if (wanted & LASTING)
+		count_births(ctx, (u64)count * class_bytes(class));
+	return 0;
+}
+
 /* The cache is empty: fill it, and allocate. */
 int alloc_refill(struct heap_ctx *ctx, u32 class)
 {
-	struct karena_cache *cache = &ctx->slot->caches[class];
-	const struct heap *heap = ctx->heap;
-	int batch = READ_ONCE(cache->spare);
+	struct karena_cache *cache = ctx_cache(ctx, class);
+	u32 spare = READ_ONCE(cache->spare), ref;
 
 	if (READ_ONCE(cache->head)) {
 		WRITE_ONCE(cache->head, 0);
 		return -EUCLEAN;
 	}
-	if (batch) {
+	if (spare) {
 		WRITE_ONCE(cache->count, READ_ONCE(cache->spare_count));
-		WRITE_ONCE(cache->head, batch);
+		WRITE_ONCE(cache->head, spare);
 		WRITE_ONCE(cache->spare, 0);
 		WRITE_ONCE(cache->spare_count, 0);
 	} else {
-		struct karena_free_block *block;
-		u32 count;
+		int err = fetch_batch(ctx, class);
 
-		batch = pool_pop(heap, &heap->header->batches[class]) ?: carve(heap, class);
-		if (batch < 0)
-			return batch;
-		WRITE_ONCE(cache->head, batch);
-		block = heap_at(&ctx->map, batch);
-		count = READ_ONCE(block->count);
-		WRITE_ONCE(cache->count, count);
-		counter_add(&ctx->slot->taken, (u64)count * class_bytes(class));
+		if (err)
+			return err;
 	}
-	return (int)alloc_cached_block(ctx, class) ?: -EUCLEAN;
+	ref = alloc_cached_block(ctx, class);
+	return ref ? (int)ref : -EUCLEAN;
 }
 
-/* Move a list of the cache to the shared pool. If that fails, it stays. */
+/* Move a list of the cache to the shared stack. If that fails, it stays. */
 static bool give_back(struct heap_ctx *ctx, u32 class, u32 *list, u32 *list_count)
 {
 	u32 ref = READ_ONCE(*list), count = READ_ONCE(*list_count);
 	struct karena_free_block *block = heap_deref(&ctx->map, ref);
 
+	if (!ref && !count)
+		return true;
 	WRITE_ONCE(*list, 0);
 	if (block) {
 		WRITE_ONCE(block->count, count);
-		if (!pool_push(&ctx->heap->header->batches[class], ref, &block->next_batch)) {
+		if (!pool_push(batches_of(ctx->heap, class), ref, &block->next_batch)) {
 			WRITE_ONCE(*list, ref);
 			return false;
 		}
@@ -151,15 +248,21 @@ static bool give_back(struct heap_ctx *ctx, u32 class, u32 *list, u32 *list_coun
 	return true;
 }
 
-/* The cache has grown to a batch: make it the spare one. */
+/* The cache may have grown to a batch: make it the spare one. */
 void alloc_spill(struct heap_ctx *ctx, u32 class)
 {
-	struct karena_cache *cache = &ctx->slot->caches[class];
-	u32 head = READ_ONCE(cache->head);
+	struct karena_cache *cache = ctx_cache(ctx, class);
+	u32 head = READ_ONCE(cache->head), count = READ_ONCE(cache->count);
 
-	if (!give_back(ctx, class, &cache->spare, &cache->spare_count))
+	class = slow_path_class(ctx, class);
+	if (count < ctx->batch[class % LASTING] ||
+	    !give_back(ctx, class, &cache->spare, &cache->spare_count))
 		return;
-	WRITE_ONCE(cache->spare_count, READ_ONCE(cache->count));
+	if (!ctx->batch[class % LASTING]) {
+		give_back(ctx, class, &cache->head, &cache->count);
+		return;
+	}
+	WRITE_ONCE(cache->spare_count, count);
 	WRITE_ONCE(cache->spare, head);
 	WRITE_ONCE(cache->head, 0);
 	WRITE_ONCE(cache->count, 0);
@@ -167,24 +270,58 @@ void alloc_spill(struct heap_ctx *ctx, u32 class)
 
 void alloc_flush(struct heap_ctx *ctx)
 {
-	for (u32 class = 0; class < KARENA_CLASSES; class ++) {
-		struct karena_cache *cache = &ctx->slot->caches[class];
+	for_each_class(ctx->heap, class) {
+		struct karena_cache *cache = ctx_cache(ctx, class);
 
 		give_back(ctx, class, &cache->spare, &cache->spare_count);
 		give_back(ctx, class, &cache->head, &cache->count);
 	}
 }
 
-u64 alloc_cached(struct karena_slot *slot)
+static void give_list(const struct heap *heap, u32 class, u32 ref, u32 count)
+{
+	struct karena_free_block *block = heap_deref(&heap->map, ref);
+
+	if (!block)
+		return;
+	WRITE_ONCE(block->count, count);
+	pool_push_patiently(batches_of(heap, class), ref, &block->next_batch);
+}
+
+/* The blocks stay in the slot's taken and cached bytes alike, until alloc_forget(). */
+void alloc_give_cache(const struct heap *heap, u32 class, const struct karena_cache *copy)
+{
+	give_list(heap, class, copy->spare, copy->spare_count);
+	give_list(heap, class, copy->head, copy->count);
+}
+
+static u64 cached_bytes(struct karena_cache *cache, u32 class)
+{
+	return ((u64)READ_ONCE(cache->count) + READ_ONCE(cache->spare_count)) * class_bytes(class);
+}
+
+void alloc_forget(struct heap_ctx *ctx)
+{
+	for_each_class(ctx->heap, class) {
+		struct karena_cache *cache = ctx_cache(ctx, class);
+		u64 bytes = cached_bytes(cache, class);
+
+		WRITE_ONCE(cache->head, 0);
+		WRITE_ONCE(cache->spare, 0);
+		if (!bytes)
+			continue;
+		WRITE_ONCE(cache->count, 0);
+		WRITE_ONCE(cache->spare_count, 0);
+		counter_add(&ctx->slot->taken, -bytes);
+	}
+}
+
+u64 alloc_cached(const struct heap *heap, u32 index)
 {
 	u64 bytes = 0;
 
-	for (u32 class = 0; class < KARENA_CLASSES; class ++) {
-		struct karena_cache *cache = &slot->caches[class];
-		u64 count = (u64)READ_ONCE(cache->count) + READ_ONCE(cache->spare_count);
-
-		bytes += count * class_bytes(class);
-	}
+	for_each_class(heap, class)
+		bytes += cached_bytes(slot_cache(heap, index, class), class);
 	return bytes;
 }
 
@@ -203,8 +340,8 @@ static u32 list_length(const struct heap_map *map, u32 ref)
 
 void alloc_recount(struct heap_ctx *ctx)
 {
-	for (u32 class = 0; class < KARENA_CLASSES; class ++) {
-		struct karena_cache *cache = &ctx->slot->caches[class];
+	for_each_class(ctx->heap, class) {
+		struct karena_cache *cache = ctx_cache(ctx, class);
 
 		if (READ_ONCE(cache->head) == READ_ONCE(cache->spare))
 			WRITE_ONCE(cache->spare, 0);
@@ -231,8 +368,10 @@ int alloc_chunk(struct heap_ctx *ctx)
 {
 	int ref = take_chunk(ctx->heap, CLASS_CHAIN);
 
-	if (ref > 0)
+	if (ref > 0) {
 		counter_add(&ctx->slot->taken, KARENA_CHUNK_SIZE);
+		count_births(ctx, KARENA_CHUNK_SIZE);
+	}
 	return ref;
 }
 
@@ -273,12 +412,12 @@ void chain_add(struct heap_ctx *ctx, struct karena_chain *chain, u32 ref)
 
 bool free_any(struct heap_ctx *ctx, u32 ref)
 {
-	u32 class = READ_ONCE(chunk_of(ctx->heap, ref)->size_class);
+	u32 size = READ_ONCE(chunk_of(ctx->heap, ref)->size_class);
 	struct karena_chain *chain = heap_at(&ctx->map, ref);
 	u64 chunks;
 
-	if (likely(class < KARENA_CLASSES)) {
-		free_block(ctx, ref, class);
+	if (likely(size < KARENA_CLASSES)) {
+		free_block(ctx, ref, class_in_chunk(ctx->heap, chunk_number(&ctx->map, ref), size));
 		return true;
 	}
 	/* A chain is already linked as free chunks are, with its oldest last. */

@@ -5,8 +5,18 @@
 
 #include "heap.h"
 
+/*
+ * A class is a size, from 0 to KARENA_CLASSES - 1, and perhaps this bit: its blocks may
+ * live long, so they come from chunks that hold no queue's items.
+ */
+#define LASTING 64
 /* In the chunk table and in the header's wanted: whole chunks, for a chain. */
 #define CLASS_CHAIN KARENA_CLASSES
+
+/* All classes that have stacks and caches of their own in @heap. */
+#define for_each_class(heap, class)                           \
+	for (u32 class = 0; class % LASTING < KARENA_CLASSES; \
+	     class += class == KARENA_CLASSES - 1 && (heap)->lasting ? LASTING - class : 1)
 
 /* For 1 to KARENA_CHUNK_SIZE bytes. */
 static __always_inline u32 alloc_class(u32 bytes)
@@ -22,18 +32,27 @@ static __always_inline u32 alloc_class(u32 bytes)
 /* The same for a block that may live long, such as a tree's node. */
 static __always_inline u32 lasting_class(u32 bytes)
 {
-	return alloc_class(bytes);
+	return alloc_class(bytes) | LASTING;
 }
 
 static __always_inline u32 class_bytes(u32 class)
 {
-	return class < 8 ? (class + 1) * 16 : (class % 4 + 5) << (class / 4 + 3);
+	u32 size = class % LASTING;
+
+	return size < 8 ? (size + 1) * 16 : (size % 4 + 5) << (size / 4 + 3);
 }
 
-/* Blocks move to and from the shared pool in batches of about this many. */
-static __always_inline u32 class_batch(u32 class)
+static __always_inline struct karena_cache *ctx_cache(const struct heap_ctx *ctx, u32 class)
 {
-	return class < 4 ? 64 : 4096 / class_bytes(class) ?: 1;
+	return &(class & LASTING ? ctx->lasting : ctx->slot->caches)[class % LASTING];
+}
+
+/* In a heap that keeps nothing apart, both classes of a size have the same cache. */
+static inline struct karena_cache *slot_cache(const struct heap *heap, u32 index, u32 class)
+{
+	if (class & heap->lasting)
+		return &heap->lasting_caches[(size_t)index * KARENA_CLASSES + class % LASTING];
+	return &heap->slots[index].caches[class % LASTING];
 }
 
 int alloc_refill(struct heap_ctx *ctx, u32 class);
@@ -42,7 +61,7 @@ void alloc_spill(struct heap_ctx *ctx, u32 class);
 /* A block from the context's cache, or 0 if alloc_refill() is due. */
 static __always_inline u32 alloc_cached_block(struct heap_ctx *ctx, u32 class)
 {
-	struct karena_cache *cache = &ctx->slot->caches[class];
+	struct karena_cache *cache = ctx_cache(ctx, class);
 	u32 ref = READ_ONCE(cache->head), next;
 	struct karena_free_block *block;
 
@@ -65,7 +84,7 @@ static __always_inline int alloc_block(struct heap_ctx *ctx, u32 class)
 
 static __always_inline void free_block(struct heap_ctx *ctx, u32 ref, u32 class)
 {
-	struct karena_cache *cache = &ctx->slot->caches[class];
+	struct karena_cache *cache = ctx_cache(ctx, class);
 	struct karena_free_block *block = heap_at(&ctx->map, ref);
 	u32 count = READ_ONCE(cache->count) + 1;
 
@@ -73,11 +92,11 @@ static __always_inline void free_block(struct heap_ctx *ctx, u32 ref, u32 class)
 	WRITE_ONCE(block->next, READ_ONCE(cache->head));
 	WRITE_ONCE(cache->head, ref);
 	WRITE_ONCE(cache->count, count);
-	if (unlikely(count >= class_batch(class)))
+	if (unlikely(count >= ctx->batch[class % LASTING]))
 		alloc_spill(ctx, class);
 }
 
-/* The class of the block that begins at @ref, or -EINVAL if none can. */
+/* The size class of the block that begins at @ref, or -EINVAL if none can. */
 int alloc_class_of(const struct heap *heap, u32 ref);
 /* Free a block or a chain of any size. False if it must be tried again later. */
 bool free_any(struct heap_ctx *ctx, u32 ref);
@@ -95,19 +114,25 @@ static inline u64 chain_bytes(struct karena_chain *chain)
 	return (READ_ONCE(chain->chunks) >> 32) * KARENA_CHUNK_SIZE;
 }
 
-u64 alloc_cached(struct karena_slot *slot);
-/* Give all cached blocks to the shared pools. */
+/* Bytes in the caches of slot @index. */
+u64 alloc_cached(const struct heap *heap, u32 index);
+/* Give all cached blocks to the shared stacks. */
 void alloc_flush(struct heap_ctx *ctx);
+/* The two halves of that, for a handover: give the blocks of a copy; clear the original. */
+void alloc_give_cache(const struct heap *heap, u32 class, const struct karena_cache *copy);
+void alloc_forget(struct heap_ctx *ctx);
 /* Mend the caches' counts after their owner's death. May yield. */
 void alloc_recount(struct heap_ctx *ctx);
 
+/* How many chunks are free, but no more than @most, which bounds the time too. */
+u32 alloc_free_chunks(const struct heap *heap, u32 most);
+
 /* What alloc_trim() keeps from call to call; zero at first. */
 struct alloc_trimmer {
-	u64 tops[KARENA_CLASSES]; /* of stacks that have nothing to give */
-	u16 free_blocks[]; /* one for each chunk */
+	u32 changes[KARENA_CLASSES]; /* to a size's stacks, as long as they have nothing to give */
 };
 
 /* Turn chunks whose blocks are all free into free chunks. May yield. */
-void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer, u64 spared_classes);
+void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer);
 
 #endif /* KARENA_CORE_ALLOC_H */

@@ -1,116 +1,166 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
-/* Turning chunks whose blocks are all free back into free chunks. Only the module does this. */
+/*
+ * A trim turns chunks whose blocks are all free back into free chunks. Only the module
+ * trims, and one trim at a time.
+ *
+ * It first pops a size's batches one by one, and moves each block to a list in the note
+ * of its chunk. A chunk that has such a list is on its class's "sorted" stack. Then it
+ * pops those chunks: a full list frees the chunk, and any other goes back as batches.
+ *
+ * Invariant: the trim holds one batch or one chunk's list at a time. All other free
+ * blocks are on a stack, where an allocation can take them, even from under the trim:
+ *
+ *	trim				allocation
+ *	reads note.sorted = A
+ *					finds no batch and no free chunk
+ *					pops the chunk from the sorted stack
+ *					exchanges note.sorted with 0, and owns A's list
+ *	CAS A to (B, A) fails
+ *	CAS 0 to (B)
+ *	pushes the chunk again
+ *
+ * Had the trim's CAS come between the pop and the exchange, B would have gone with A.
+ * The trim sees 0 only after a pop, so a chunk is never on the stack twice.
+ */
 #include "alloc_pool.h"
 
-/* A walk over every block of a stack that the caller has to itself. */
-struct stack_walk {
-	u32 next;
-	u32 next_batch;
-	u32 budget;
+struct trim {
+	const struct heap *heap;
+	u32 size; /* the class without LASTING */
+	u32 budget; /* of blocks: no honest walk is longer */
+	u32 changes; /* that the trim itself has made to the stacks of batches */
 };
 
-/* Reads both links before it returns a block, so the caller may reuse them. */
-static u32 stack_walk_next(const struct heap_map *map, struct stack_walk *walk)
+static u32 blocks_in_chunk(u32 size)
 {
-	u32 ref = walk->next ?: walk->next_batch;
-	struct karena_free_block *block = heap_deref(map, ref);
-
-	if (!block || !walk->budget--)
-		return 0;
-	if (!walk->next)
-		walk->next_batch = READ_ONCE(block->next_batch);
-	walk->next = READ_ONCE(block->next);
-	if (!(walk->budget % 1024))
-		env_yield();
-	return ref;
+	return KARENA_CHUNK_SIZE / class_bytes(size);
 }
 
-/* A stack of batches that is being built in private. */
-struct restack {
-	u32 top;
-	u32 top_count;
-	u32 *bottom; /* the link that will lead to whatever lies below */
-};
-
-static void restack_add(const struct heap_map *map, struct restack *stack, u32 ref, u32 class)
+/* Add @count blocks of one chunk, linked from @first to @last, to that chunk's list. */
+static void sort_run(struct trim *trim, u32 first, struct karena_free_block *last, u32 count)
 {
-	struct karena_free_block *block = heap_at(map, ref), *top = heap_at(map, stack->top);
-	bool joins = stack->top && stack->top_count < class_batch(class);
+	const struct heap *heap = trim->heap;
+	struct karena_free_block *head = heap_at(&heap->map, first), *below;
+	u32 number = chunk_number(&heap->map, first), *list = &heap->notes[number - 1].sorted;
+	u32 seen = READ_ONCE(*list);
 
-	stack->top_count = joins ? stack->top_count + 1 : 1;
-	WRITE_ONCE(block->next, joins ? stack->top : 0);
-	WRITE_ONCE(block->count, stack->top_count);
-	WRITE_ONCE(block->next_batch, joins ? READ_ONCE(top->next_batch) : stack->top);
-	if (!stack->top || (joins && stack->bottom == &top->next_batch))
-		stack->bottom = &block->next_batch;
-	stack->top = ref;
-}
-
-/* Trimming has nowhere else to put what it holds, but it has time. */
-static void pool_push_patiently(struct karena_pool *pool, u32 first, u32 *link)
-{
-	for (u32 rounds = 0; rounds < 1024 && !pool_push(pool, first, link); rounds++)
-		env_yield();
-}
-
-/*
- * Sort the stack that was @taken from the pool of @class. Returns the pool's top, if
- * all that it then holds has been sorted; else 0.
- */
-static u64 trim_class(const struct heap *heap, u16 *free_blocks, u32 class, u64 taken)
-{
-	struct karena_pool *pool = &heap->header->batches[class];
-	const struct heap_map *map = &heap->map;
-	u32 bytes = class_bytes(class), whole = KARENA_CHUNK_SIZE / bytes, ref;
-	const struct stack_walk start = { .next_batch = taken, .budget = map->span / (bytes / 8) };
-	u64 empty = halves((taken >> 32) + 1, 0), sorted = empty;
-	struct stack_walk walk = start;
-	struct restack kept = {};
-
-	memset(free_blocks, 0, heap->nr_chunks * sizeof(*free_blocks));
-	while ((ref = stack_walk_next(map, &walk)))
-		free_blocks[chunk_number(map, ref) - 1]++;
-
-	walk = start;
-	while ((ref = stack_walk_next(map, &walk)))
-		if (free_blocks[chunk_number(map, ref) - 1] != whole)
-			restack_add(map, &kept, ref, class);
-	if (kept.top && pool_replace(pool, &empty, kept.top)) {
-		sorted = halves((empty >> 32) + 1, kept.top);
-	} else if (kept.top) {
-		pool_push_patiently(pool, kept.top, kept.bottom);
-		sorted = 0;
+	/* Others only ever clear the word, so an honest heap takes two rounds at most. */
+	for (u32 tries = 0; tries < 2; tries++) {
+		below = heap_deref(&heap->map, seen);
+		WRITE_ONCE(last->next, seen);
+		WRITE_ONCE(head->count, count + (below ? READ_ONCE(below->count) : 0));
+		if (try_cmpxchg(list, &seen, first))
+			break;
 	}
+	if (!seen)
+		pool_push_patiently(sorted_of(heap, class_in_chunk(heap, number, trim->size)),
+				    number, &heap->chunks[number - 1].next);
+}
 
-	/* Only now, when the walk no longer needs the links in them. */
-	for (u32 number = 1; number <= heap->nr_chunks; number++) {
-		if (free_blocks[number - 1] == whole)
-			pool_push_patiently(&heap->header->free_chunks, number,
-					    &heap->chunks[number - 1].next);
-		if (!(number % 1024))
+static void sort_batch(struct trim *trim, u32 ref)
+{
+	const struct heap_map *map = &trim->heap->map;
+	u32 first = ref, count = 0;
+
+	for (u32 walked = 1; heap_holds(map, ref) && trim->budget; walked++) {
+		struct karena_free_block *block = heap_at(map, ref);
+
+		ref = READ_ONCE(block->next);
+		count++;
+		if (!--trim->budget || !heap_holds(map, ref) ||
+		    chunk_number(map, ref) != chunk_number(map, first)) {
+			sort_run(trim, first, block, count);
+			first = ref;
+			count = 0;
+		}
+		/* Only junk is this long, so nobody misses it meanwhile. */
+		if (!(walked % (4 * CHUNK_BLOCKS)))
 			env_yield();
 	}
-	return sorted;
+}
+
+static void sort_batches(struct trim *trim, u32 class)
+{
+	const struct heap *heap = trim->heap;
+	u32 most = heap->nr_chunks * blocks_in_chunk(trim->size);
+	int batch;
+
+	/* Others may free as fast as we sort. The spare half is for the last batch. */
+	trim->budget = 2 * most;
+	while (trim->budget > most && (batch = pool_pop_batch(heap, class)) > 0) {
+		trim->changes++;
+		sort_batch(trim, batch);
+		env_yield();
+	}
+}
+
+static void give_back_sorted(struct trim *trim, u32 class)
+{
+	const struct heap *heap = trim->heap;
+
+	for (u32 left = heap->nr_chunks; left; left--) {
+		int ref = pool_pop_sorted(heap, class);
+		struct karena_free_block *list;
+		u32 number, *bottom;
+
+		if (ref == -EAGAIN)
+			continue;
+		if (ref <= 0)
+			return;
+		list = heap_at(&heap->map, ref);
+		number = chunk_number(&heap->map, ref);
+		if (READ_ONCE(list->count) == blocks_in_chunk(trim->size)) {
+			/* Its next user may have no annex, and so leave the note as it is. */
+			WRITE_ONCE(heap->notes[number - 1].lasting, 0);
+			pool_push_patiently(&heap->header->free_chunks, number,
+					    &heap->chunks[number - 1].next);
+		} else {
+			bottom = cut_into_batches(&heap->map, ref, batch_blocks(heap, class));
+			pool_push_patiently(batches_of(heap, class), ref, bottom);
+			trim->changes++;
+		}
+		env_yield();
+	}
+}
+
+/* Count a stack's blocks until there are @enough. Others change it, so this is a guess. */
+static u32 count_blocks(const struct heap *heap, u32 class, u32 enough)
+{
+	u32 ref = READ_ONCE(batches_of(heap, class)->top), count = 0;
+	struct karena_free_block *batch;
+
+	while (count < enough && (batch = heap_deref(&heap->map, ref))) {
+		count += min_t(u32, READ_ONCE(batch->count) - 1, enough) + 1;
+		ref = READ_ONCE(batch->next_batch);
+	}
+	return count;
 }
 
 /*
- * Each stack is taken whole and sorted in private. Meanwhile its class looks
- * empty, which is why the class that has just run out is spared.
+ * Both classes of a size are sorted together, since a program that has no annex frees
+ * a lasting block as one of the other class.
  */
-void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer, u64 spared_classes)
+static void trim_size(const struct heap *heap, u32 size, u32 *changes_when_sorted)
 {
-	for (u32 class = 0; class < KARENA_CLASSES; class ++) {
-		struct karena_pool *pool = &heap->header->batches[class];
-		u64 top = READ_ONCE(pool->top);
+	struct trim trim = { .heap = heap, .size = size };
+	u32 class, free = 0;
 
-		if (spared_classes & 1ULL << class || top == trimmer->tops[class])
-			continue;
-		for (u32 tries = 0; (u32)top && tries < ENV_RETRIES; tries++) {
-			if (pool_replace(pool, &top, 0)) {
-				trimmer->tops[class] = trim_class(heap, trimmer->free_blocks, class,
-								  top);
-				break;
-			}
-		}
+	for (class = size; class <= (size | heap->lasting); class += LASTING) {
+		trim.changes += READ_ONCE(batches_of(heap, class)->top) >> 32;
+		free += count_blocks(heap, class, blocks_in_chunk(size));
 	}
+	/* With no chunk to gain, we would only hide the size's last batch for a moment. */
+	if (trim.changes == *changes_when_sorted || free < blocks_in_chunk(size))
+		return;
+	for (class = size; class <= (size | heap->lasting); class += LASTING)
+		sort_batches(&trim, class);
+	for (class = size; class <= (size | heap->lasting); class += LASTING)
+		give_back_sorted(&trim, class);
+	*changes_when_sorted = trim.changes;
+}
+
+void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer)
+{
+	for (u32 size = 0; size < KARENA_CLASSES; size++)
+		trim_size(heap, size, &trimmer->changes[size]);
 }

@@ -35,9 +35,9 @@ int block_alloc(struct heap_ctx *ctx, u64 size, u64 *address)
 
 	if (size - 1 >= KARENA_ALLOC_MAX)
 		return size ? -EMSGSIZE : -EINVAL;
-	ref = alloc_block(ctx, alloc_class(size + sizeof(*head)));
+	ref = alloc_block(ctx, lasting_class(size + sizeof(*head)));
 	if (ref == -ENOMEM && epoch_poll(ctx))
-		ref = alloc_block(ctx, alloc_class(size + sizeof(*head)));
+		ref = alloc_block(ctx, lasting_class(size + sizeof(*head)));
 	if (ref < 0)
 		return ref;
 	head = heap_at(&ctx->map, ref);

@@ -11,14 +11,28 @@
  * entered, so they are retired at or after its lower end, and that it found
  * while the epoch was within its bound, so they were born within that too.
  *
- * Each poll advances the epoch, whatever the readers do. A stopped reader thus
- * holds what was alive when it stopped, and what was born in the few epochs that
+ * Polls and allocations advance the epoch, whatever the readers do. A stopped reader
+ * thus holds what was alive when it stopped, and what was born in the few epochs that
  * it reserved ahead, and nothing younger.
  *
- * A thread that enters section after section while the epoch stands still lingers:
- * it leaves its reservation standing between them, and so needs no barrier to enter.
- * To a poll it is one long section. It stops when it finds that the epoch has moved,
- * and if it has gone idle instead, epoch_evict() ends the reservation for it.
+ * Entering takes a barrier, between the store of the reservation and the first read of
+ * a link. A thread that enters section after section while the epoch stands still
+ * "lingers": it leaves its reservation standing between them, tagged LINGERS for INSIDE,
+ * and so needs no barrier. To a poll it is one long section. It stops when it finds that
+ * the epoch has moved. If it has gone idle instead, the module "evicts" it: it clears
+ * the reservation, and must not do so under a thread that is just coming back:
+ *
+ *	thread, in epoch_resume()		module, in epoch_evict()
+ *	reads epoch = 5, lower = 5|LINGERS
+ *						reads epoch = 6
+ *	lower = 5|INSIDE, in its store buffer
+ *						forces a barrier on every CPU
+ *	reads the epoch again			CAS lower from 5|LINGERS to 0
+ *
+ * If the thread's store came before the forced barrier, as here, the barrier makes it
+ * visible and the CAS fails: the reservation has stood all along. If it comes after, the
+ * CAS may win, and blocks may be freed before the store is seen. But then the thread's
+ * second read is after the barrier too and finds 6, so it enters in the ordinary way.
  *
  * Progress: everything here is wait-free. A poll looks at each reader once and at
  * a fixed number of blocks.
@@ -29,18 +43,6 @@
 
 /* A poll looks at this many blocks for each that it may free, to get past held ones. */
 #define LOOKS_PER_FREE 4
-#define MAX_INTERVALS 16
-
-/* Epochs as distances from the time of the scan, so that plain comparisons work. */
-struct interval {
-	s64 lower, upper;
-};
-
-struct reservations {
-	u64 origin;
-	u32 count;
-	struct interval held[MAX_INTERVALS + 1]; /* by their lower ends */
-};
 
 static u64 without_tags(u64 word)
 {
@@ -54,6 +56,7 @@ void epoch_reader_init(struct epoch_reader *reader, const struct heap *heap, u32
 		.epoch = &heap->header->epoch,
 		.upper = 1, /* no epoch, so that the first section publishes its own */
 	};
+	roster_join(heap, index);
 }
 
 u64 epoch_extend(struct epoch_reader *reader)
@@ -65,7 +68,7 @@ u64 epoch_extend(struct epoch_reader *reader)
 
 	if (seq_before(reader->upper, upper)) {
 		reader->upper = upper;
-		/* Before the walk starts again; pairs with the barrier in collect(). */
+		/* Before the walk starts again; pairs with the barrier in epoch_scan(). */
 		xchg(&reader->shared->upper, upper);
 	}
 	return reader->upper;
@@ -97,7 +100,7 @@ static void reserve(struct reservations *set, struct interval add)
 	for (i = 1; i + 1 < set->count; i++)
 		if (gap(held[i], held[i + 1]) < gap(held[closest], held[closest + 1]))
 			closest = i;
-	if (set->count <= MAX_INTERVALS && gap(held[closest], held[closest + 1]))
+	if (set->count <= EPOCH_INTERVALS && gap(held[closest], held[closest + 1]))
 		return;
 	held[closest].upper = max_t(s64, held[closest].upper, held[closest + 1].upper);
 	set->count--;
@@ -105,29 +108,45 @@ static void reserve(struct reservations *set, struct interval add)
 		held[i] = held[i + 1];
 }
 
-static void scan(const struct heap *heap, struct reservations *set)
+/* A thread that frees should not be in its own way. */
+static void stop_lingering(struct epoch_reader *reader)
 {
-	u32 readers = epoch_readers(heap);
+	reader->parting = 0;
+	if (READ_ONCE(reader->shared->lower) & KARENA_READER_LINGERS)
+		/* As in epoch_exit(). */
+		smp_store_release(&reader->shared->lower, 0);
+}
 
+void epoch_scan(struct heap_ctx *ctx, struct reservations *set)
+{
+	const struct heap *heap = ctx->heap;
+
+	if (ENV_MORTAL)
+		stop_lingering(&ctx->reader);
+	/*
+	 * Also a barrier between the unlinking and the scan: a reader that the scan
+	 * misses joined, entered or raised its bound too late to find these blocks.
+	 */
+	set->origin = epoch_advance(heap);
 	set->count = 0;
-	for (u32 i = 0; i < readers; i++) {
+	for_each_reader(heap, walk) {
+		struct karena_reader *reader = &heap->readers[walk.reader];
 		/* Both pair with the releases in __epoch_enter() and epoch_exit(). */
-		u64 lower = smp_load_acquire(&heap->readers[i].lower), upper;
+		u64 lower = smp_load_acquire(&reader->lower), upper;
 
 		if (!lower)
 			continue;
 		/* Perhaps of a later section; then the one of @lower is over. */
-		upper = smp_load_acquire(&heap->readers[i].upper);
+		upper = smp_load_acquire(&reader->upper);
 		lower = without_tags(lower);
 		reserve(set, (struct interval){ lower - set->origin, upper - set->origin });
 	}
 }
 
-static bool is_held(const struct reservations *set, struct karena_epoch_head *head)
+static __always_inline bool is_held(const struct reservations *set, u64 retired_word, u64 age)
 {
-	u64 retired = without_tags(READ_ONCE(head->state)) - set->origin;
-	u32 age = READ_ONCE(head->age);
-	s64 born = retired - (age == U32_MAX ? EPOCH_OPEN : age * EPOCH_STEP);
+	u64 retired = without_tags(retired_word) - set->origin;
+	s64 born = retired - (age >= U32_MAX ? EPOCH_OPEN : age * EPOCH_STEP);
 
 	for (u32 i = 0; i < set->count; i++)
 		if (born <= set->held[i].upper && (s64)retired >= set->held[i].lower)
@@ -135,10 +154,12 @@ static bool is_held(const struct reservations *set, struct karena_epoch_head *he
 	return false;
 }
 
-/*
- * Add a list of retired blocks to the end of the slot's. At every step the links
- * from retired_head are right; epoch_recount() can work out the rest.
- */
+bool epoch_is_held(const struct reservations *set, u64 retired, u64 age)
+{
+	return is_held(set, retired, age);
+}
+
+/* At every step the links from retired_head are right; epoch_recount() can work out the rest. */
 static void append(struct heap_ctx *ctx, u32 first, u32 last, u32 count)
 {
 	struct karena_slot *slot = ctx->slot;
@@ -172,34 +193,41 @@ static u64 left_standing(struct karena_reader *reader, u64 now)
 	return lower & KARENA_READER_LINGERS && seq_before(lower, now) ? lower : 0;
 }
 
+static bool anyone_is_left_standing(const struct heap *heap, u64 now)
+{
+	for_each_reader(heap, walk)
+		if (left_standing(&heap->readers[walk.reader], now))
+			return true;
+	return false;
+}
+
 bool epoch_evict(const struct heap *heap, void (*barrier_everywhere)(void))
 {
 	u64 now = READ_ONCE(heap->header->epoch);
-	u32 readers = epoch_readers(heap), i = 0;
 
-	while (i < readers && !left_standing(&heap->readers[i], now))
-		i++;
-	if (i == readers || !epoch_pending(heap))
+	if (!anyone_is_left_standing(heap, now))
 		return false;
 
 	/* Then epoch_resume() has either made its store visible, or will see @now. */
 	barrier_everywhere();
-	for (; i < readers; i++) {
-		u64 lower = left_standing(&heap->readers[i], now);
+	for_each_reader(heap, walk) {
+		struct karena_reader *reader = &heap->readers[walk.reader];
+		u64 lower = left_standing(reader, now);
 
 		if (lower)
-			try_cmpxchg(&heap->readers[i].lower, &lower, 0);
+			try_cmpxchg(&reader->lower, &lower, 0);
 	}
 	return true;
 }
 
-/* A thread that frees should not be in its own way. */
-static void stop_lingering(struct epoch_reader *reader)
+void epoch_age_readers(const struct heap *heap)
 {
-	reader->parting = 0;
-	if (READ_ONCE(reader->shared->lower) & KARENA_READER_LINGERS)
-		/* As in epoch_exit(). */
-		smp_store_release(&reader->shared->lower, 0);
+	for_each_reader(heap, walk) {
+		if (READ_ONCE(heap->readers[walk.reader].lower) & KARENA_READER_INSIDE) {
+			epoch_advance(heap);
+			return;
+		}
+	}
 }
 
 /* Look at up to @looks blocks, oldest first. Those still held go to the back. */
@@ -209,15 +237,7 @@ static u32 collect(struct heap_ctx *ctx, u32 looks, u32 budget)
 	struct reservations set;
 	u32 freed = 0;
 
-	if (ENV_MORTAL)
-		stop_lingering(&ctx->reader);
-	/*
-	 * Also a barrier between the unlinking and the scan: a reader that the scan
-	 * misses entered, or raised its bound, too late to find these blocks.
-	 */
-	set.origin = env_fetch_add(ctx->reader.epoch, EPOCH_STEP);
-	scan(ctx->heap, &set);
-
+	epoch_scan(ctx, &set);
 	while (looks-- && freed < budget) {
 		u32 ref = READ_ONCE(slot->retired_head);
 		struct karena_epoch_head *head = heap_deref(&ctx->map, ref);
@@ -229,7 +249,8 @@ static u32 collect(struct heap_ctx *ctx, u32 looks, u32 budget)
 		}
 		WRITE_ONCE(slot->retired_head, READ_ONCE(head->next));
 		WRITE_ONCE(slot->retired_count, READ_ONCE(slot->retired_count) - 1);
-		if (!is_held(&set, head) && free_any(ctx, ref)) {
+		if (!is_held(&set, READ_ONCE(head->state), READ_ONCE(head->age)) &&
+		    free_any(ctx, ref)) {
 			freed++;
 		} else {
 			WRITE_ONCE(head->next, 0);
@@ -287,14 +308,38 @@ void epoch_drain(struct heap_ctx *ctx)
 	ctx->next_poll = ctx->heap->geometry.retire_threshold;
 }
 
-void epoch_adopt(struct heap_ctx *heir, struct karena_slot *slot)
+struct retired_list epoch_retired_list(struct karena_slot *slot)
 {
-	u32 first = READ_ONCE(slot->retired_head);
+	struct retired_list list;
 
-	if (first)
-		append(heir, first, READ_ONCE(slot->retired_tail), READ_ONCE(slot->retired_count));
+	list.first = READ_ONCE(slot->retired_head);
+	list.last = READ_ONCE(slot->retired_tail);
+	list.count = READ_ONCE(slot->retired_count);
+	return list;
+}
+
+void epoch_append(struct heap_ctx *ctx, struct retired_list list)
+{
+	if (list.first)
+		append(ctx, list.first, list.last, list.count);
+}
+
+static void clear_retired(struct karena_slot *slot)
+{
 	WRITE_ONCE(slot->retired_head, 0);
 	WRITE_ONCE(slot->retired_count, 0);
+}
+
+void epoch_forget(struct heap_ctx *ctx)
+{
+	clear_retired(ctx->slot);
+	ctx->next_poll = ctx->heap->geometry.retire_threshold;
+}
+
+void epoch_adopt(struct heap_ctx *heir, struct karena_slot *slot)
+{
+	epoch_append(heir, epoch_retired_list(slot));
+	clear_retired(slot);
 }
 
 void epoch_recount(struct heap_ctx *ctx)
@@ -313,11 +358,14 @@ void epoch_recount(struct heap_ctx *ctx)
 
 u64 epoch_pending(const struct heap *heap)
 {
-	u32 slots = heap_slots_used(heap);
 	u64 pending = 0;
 
-	for (u32 i = 0; i < slots; i++)
-		pending += READ_ONCE(heap->slots[i].retired_count);
+	for_each_slot(heap, walk) {
+		struct karena_slot *slot = &heap->slots[roster_slot(heap, &walk)];
+
+		if (READ_ONCE(slot->handover) != KARENA_HANDOVER_DONE)
+			pending += READ_ONCE(slot->retired_count);
+	}
 	return pending;
 }
 
@@ -328,6 +376,7 @@ u64 epoch_stalled(const struct heap *heap, u32 reader)
 	u64 lower = READ_ONCE(heap->readers[reader].lower);
 	s64 epochs = (s64)(now - without_tags(lower)) / (s64)EPOCH_STEP;
 
-	return lower & KARENA_READER_INSIDE && epochs >= heap->geometry.stall_threshold ? epochs :
-											  0;
+	if (!(lower & KARENA_READER_INSIDE) || epochs < heap->geometry.stall_threshold)
+		return 0;
+	return epochs;
 }

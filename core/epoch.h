@@ -14,6 +14,7 @@
 /* Sections within one epoch after which a thread lingers. */
 #define EPOCH_QUIET 256
 
+/* One of the module's readers joins the roster here, so once only, and at its first use. */
 void epoch_reader_init(struct epoch_reader *reader, const struct heap *heap, u32 index);
 
 static __always_inline u64 __epoch_enter(struct epoch_reader *reader, u64 ahead)
@@ -28,10 +29,10 @@ static __always_inline u64 __epoch_enter(struct epoch_reader *reader, u64 ahead)
 	/* The exchange below has to wait for each store, so none is made for nothing. */
 	if (unlikely(reader->upper != now + ahead)) {
 		reader->upper = now + ahead;
-		/* It may fall, so it ends the last section as epoch_exit() does; to scan(). */
+		/* It may fall, so it ends the last section as epoch_exit() does; to epoch_scan(). */
 		smp_store_release(&reader->shared->upper, now + ahead);
 	}
-	/* Before any read of the section; pairs with the barrier in collect(). */
+	/* Before any read of the section; pairs with the barrier in epoch_scan(). */
 	xchg(&reader->shared->lower, now | KARENA_READER_INSIDE);
 	reader->nesting = 1;
 	return now + ahead;
@@ -70,7 +71,7 @@ static inline int epoch_protect(struct epoch_reader *reader, u64 *bound)
 static __always_inline void epoch_exit(struct epoch_reader *reader)
 {
 	if (likely(!--reader->nesting))
-		/* After every read of the section; pairs with the acquire in scan(). */
+		/* After every read of the section; pairs with the acquire in epoch_scan(). */
 		smp_store_release(&reader->shared->lower, 0);
 }
 
@@ -157,6 +158,17 @@ static __always_inline void epoch_poll_if_due(struct heap_ctx *ctx)
 
 /* Free all that @ctx has retired and nobody holds. May yield. */
 void epoch_drain(struct heap_ctx *ctx);
+
+/* Retired blocks, oldest first. */
+struct retired_list {
+	u32 first, last, count;
+};
+
+struct retired_list epoch_retired_list(struct karena_slot *slot);
+/* Make them @ctx's to free. */
+void epoch_append(struct heap_ctx *ctx, struct retired_list list);
+/* Another context has taken what @ctx has retired. */
+void epoch_forget(struct heap_ctx *ctx);
 /* Take over what the owner of @slot, who is not using it, has retired. */
 void epoch_adopt(struct heap_ctx *heir, struct karena_slot *slot);
 /* Mend the list of retired blocks after its owner's death. May yield. */
@@ -166,6 +178,32 @@ static inline u64 epoch_current(const struct heap *heap)
 {
 	return READ_ONCE(heap->header->epoch) / EPOCH_STEP;
 }
+
+/* Always safe. Returns the epoch word as it was, and is a full barrier. */
+static inline u64 epoch_advance(const struct heap *heap)
+{
+	return env_fetch_add(&heap->header->epoch, EPOCH_STEP);
+}
+
+/* Advance if a reader is in a section, so that time alone sets later blocks apart from it. */
+void epoch_age_readers(const struct heap *heap);
+
+#define EPOCH_INTERVALS 16
+
+/* What the readers held at one moment. */
+struct reservations {
+	u64 origin;
+	u32 count;
+	/* As distances from @origin, so that plain comparisons work; by their lower ends. */
+	struct interval {
+		s64 lower, upper;
+	} held[EPOCH_INTERVALS + 1];
+};
+
+/* Advance the epoch and find the reservations. They decide only on what was retired before. */
+void epoch_scan(struct heap_ctx *ctx, struct reservations *set);
+/* Does a reservation meet a life of @age epochs that ended at the epoch word @retired? */
+bool epoch_is_held(const struct reservations *set, u64 retired, u64 age);
 
 /* Blocks that are retired and not yet freed, in all contexts. */
 u64 epoch_pending(const struct heap *heap);

@@ -2,8 +2,12 @@
 /* A heap as a whole: its layout, its contexts and its statistics. */
 #include "alloc.h"
 #include "epoch.h"
+#include "handover.h"
 #include "queue.h"
 #include "tree.h"
+
+/* In a smaller heap, a second chunk for a size would cost more than it could ever free. */
+#define MIN_CHUNKS_APART 16
 
 /* The compiler may count on a type's alignment, and a ref can name any word. */
 #define ANY_WORD_CAN_BE(type) static_assert(__alignof__(type) <= 8, #type " is over-aligned")
@@ -30,6 +34,7 @@ int heap_geometry_complete(struct karena_heap_geometry *g)
 	if (g->bytes < KARENA_HEAP_MIN_SIZE || g->bytes > KARENA_HEAP_MAX_SIZE)
 		return -EINVAL;
 	g->layout = KARENA_HEAP_LAYOUT;
+	g->annex = 1;
 	if (setting(&g->kernel_slots, 1, TREE_MAX_SLOTS - KARENA_HEAP_MAX_THREADS) &&
 	    setting(&g->guards, 1, TREE_MAX_SLOTS) &&
 	    setting(&g->max_threads, 256, KARENA_HEAP_MAX_THREADS) &&
@@ -64,14 +69,44 @@ size_t heap_control_size(const struct karena_heap_geometry *geometry)
 	return ALIGN(lay_out(geometry).end, KARENA_HEAP_ALIGN);
 }
 
-size_t heap_mapping_size(const struct karena_heap_geometry *geometry)
+size_t heap_size_without_annex(const struct karena_heap_geometry *geometry)
 {
 	return heap_control_size(geometry) + geometry->bytes + KARENA_CHUNK_SIZE;
+}
+
+/* From the start of the mapping, like the others. */
+struct annex_layout {
+	size_t header, caches, handles, roster, notes, end;
+};
+
+static struct annex_layout lay_out_annex(const struct karena_heap_geometry *g)
+{
+	size_t caches = (g->kernel_slots + g->max_threads) * KARENA_CLASSES;
+	struct annex_layout at;
+
+	at.header = ALIGN(heap_size_without_annex(g), KARENA_HEAP_ALIGN);
+	at.caches = at.header + sizeof(struct karena_annex);
+	at.handles = at.caches + caches * sizeof(struct karena_cache);
+	at.roster = ALIGN(at.handles + g->max_structures * sizeof(u64), 64);
+	at.notes = ALIGN(at.roster + (g->guards + g->kernel_slots) * sizeof(u32), 64);
+	at.end = at.notes + g->bytes / KARENA_CHUNK_SIZE * sizeof(struct karena_chunk_note);
+	return at;
+}
+
+size_t heap_mapping_size(const struct karena_heap_geometry *geometry)
+{
+	return ALIGN(lay_out_annex(geometry).end, KARENA_CHUNK_SIZE);
+}
+
+size_t heap_tail_size(const struct karena_heap_geometry *geometry)
+{
+	return heap_mapping_size(geometry) - heap_control_size(geometry) - geometry->bytes;
 }
 
 void heap_attach(struct heap *heap, const struct karena_heap_geometry *geometry, void *base)
 {
 	u32 nr_chunks = geometry->bytes / KARENA_CHUNK_SIZE;
+	struct annex_layout annex = lay_out_annex(geometry);
 	struct layout at = lay_out(geometry);
 
 	*heap = (struct heap){
@@ -82,8 +117,15 @@ void heap_attach(struct heap *heap, const struct karena_heap_geometry *geometry,
 		.roots = base + at.roots,
 		.lanes = base + at.lanes,
 		.chunks = base + at.chunks,
+		.annex = base + annex.header,
+		.lasting_caches = base + annex.caches,
+		.handles = base + annex.handles,
+		.roster = base + annex.roster,
+		.notes = base + annex.notes,
 		.nr_chunks = nr_chunks,
 		.nr_slots = geometry->kernel_slots + geometry->max_threads,
+		.lasting = geometry->annex && nr_chunks >= MIN_CHUNKS_APART ? LASTING : 0,
+		.roster_size = geometry->annex ? geometry->guards + geometry->kernel_slots : 0,
 		.geometry = *geometry,
 	};
 }
@@ -93,6 +135,31 @@ void heap_format(const struct heap *heap)
 	heap->header->magic = KARENA_HEAP_MAGIC;
 	heap->header->layout = KARENA_HEAP_LAYOUT;
 	heap->header->slots_used = heap->geometry.kernel_slots;
+	memset(heap->annex, 0, (void *)&heap->notes[heap->nr_chunks] - (void *)heap->annex);
+}
+
+void roster_join(const struct heap *heap, u32 reader)
+{
+	u32 at;
+
+	if (reader >= heap->roster_size)
+		return;
+	at = READ_ONCE(heap->annex->roster_count);
+	/* Each failure is another reader's one success, so this does not run out. */
+	for (u32 tries = 0; tries < heap->roster_size && at < heap->roster_size; tries++) {
+		if (try_cmpxchg(&heap->annex->roster_count, &at, at + 1)) {
+			/* The barrier of the reader's first epoch_enter() orders both stores. */
+			WRITE_ONCE(heap->roster[at], reader + 1);
+			return;
+		}
+	}
+}
+
+u32 heap_users(const struct heap *heap)
+{
+	struct roster_walk walk = roster_walk_begin(heap);
+
+	return max_t(s32, walk.listed + walk.end - walk.next_unlisted, 1);
 }
 
 void heap_announce_slot(const struct heap *heap, u32 index)
@@ -110,6 +177,7 @@ void heap_ctx_init(struct heap_ctx *ctx, const struct heap *heap, u32 index)
 		.index = index,
 		.next_poll = heap->geometry.retire_threshold,
 		.heap = heap,
+		.lasting = slot_cache(heap, index, LASTING),
 	};
 	epoch_reader_init(&ctx->reader, heap, heap->geometry.guards + index);
 }
@@ -120,6 +188,7 @@ bool heap_recover(struct heap_ctx *heir, u32 index)
 	bool mid_push;
 
 	heap_ctx_init(&dead, heir->heap, index);
+	handover_settle(&dead);
 	/* Its reservation still stands, and keeps the nodes of its last change. */
 	tree_recover(heir, dead.slot);
 	mid_push = queue_recover(heir, dead.slot);
@@ -127,6 +196,7 @@ bool heap_recover(struct heap_ctx *heir, u32 index)
 	epoch_adopt(heir, dead.slot);
 	alloc_recount(&dead);
 	alloc_flush(&dead);
+	WRITE_ONCE(dead.slot->call, 0);
 	/* Pairs with the acquire in the reclaimer's scan, as in epoch_exit(). */
 	smp_store_release(&dead.reader.shared->lower, 0);
 	return mid_push;
@@ -134,19 +204,19 @@ bool heap_recover(struct heap_ctx *heir, u32 index)
 
 void heap_stats(const struct heap *heap, struct karena_heap_stats *stats)
 {
-	u32 slots = heap_slots_used(heap);
-
 	*stats = (struct karena_heap_stats){
 		.size = sizeof(*stats),
 		.capacity = (u64)heap->nr_chunks * KARENA_CHUNK_SIZE,
 		.pending = epoch_pending(heap),
 		.epoch = epoch_current(heap),
 		.guard_failures = READ_ONCE(heap->header->guard_failures),
+		.free_chunks = alloc_free_chunks(heap, U32_MAX),
 	};
-	for (u32 i = 0; i < slots; i++) {
-		struct karena_slot *slot = &heap->slots[i];
+	for_each_slot(heap, walk) {
+		u32 index = roster_slot(heap, &walk);
+		struct karena_slot *slot = &heap->slots[index];
 
-		stats->in_use += READ_ONCE(slot->taken) - alloc_cached(slot);
+		stats->in_use += READ_ONCE(slot->taken) - alloc_cached(heap, index);
 		stats->alloc_failures += READ_ONCE(slot->alloc_failures);
 	}
 	/* The sum is not a snapshot. */

@@ -25,8 +25,16 @@ struct heap {
 	struct karena_root *roots;
 	struct karena_lane *lanes;
 	struct karena_chunk *chunks;
+	/* Without geometry.annex these five lie in memory that only this process has. */
+	struct karena_annex *annex;
+	struct karena_cache *lasting_caches;
+	u64 *handles;
+	u32 *roster;
+	struct karena_chunk_note *notes;
 	u32 nr_chunks;
 	u32 nr_slots;
+	u32 lasting; /* LASTING, or 0 if long-lived blocks are not kept apart */
+	u32 roster_size; /* readers below this number count only once they are on the roster */
 	struct karena_heap_geometry geometry;
 };
 
@@ -49,6 +57,9 @@ struct heap_ctx {
 	u32 next_poll;
 	const struct heap *heap;
 	struct epoch_reader reader;
+	struct karena_cache *lasting;
+	u64 born; /* bytes of lasting blocks fetched since it last advanced the epoch for them */
+	u8 batch[KARENA_CLASSES]; /* blocks in a batch of each size, when it last asked */
 };
 
 static __always_inline bool heap_holds(const struct heap_map *map, u32 ref)
@@ -85,10 +96,71 @@ static inline u32 heap_slots_used(const struct heap *heap)
 	return min_t(u32, READ_ONCE(heap->header->slots_used), heap->nr_slots);
 }
 
+/*
+ * The module has readers and slots for every possible CPU, and a machine may use few of
+ * them. So each joins a list, the roster, before its first use, and walks over readers
+ * take in only the roster and the threads.
+ */
+struct roster_walk {
+	u32 at, listed;
+	u32 next_unlisted, end;
+	u32 reader; /* the current one */
+};
+
+static inline struct roster_walk roster_walk_begin(const struct heap *heap)
+{
+	u32 listed = min_t(u32, READ_ONCE(heap->annex->roster_count), heap->roster_size);
+
+	return (struct roster_walk){
+		.listed = listed,
+		.next_unlisted = heap->roster_size,
+		.end = heap->geometry.guards + heap_slots_used(heap),
+	};
+}
+
+static __always_inline bool roster_walk_next(const struct heap *heap, struct roster_walk *walk)
+{
+	while (walk->at < walk->listed) {
+		/* An entry is 0 until its reader fills it in, which it does before it reads. */
+		walk->reader = READ_ONCE(heap->roster[walk->at]) - 1;
+		walk->at++;
+		if (walk->reader < heap->roster_size)
+			return true;
+	}
+	walk->reader = walk->next_unlisted++;
+	return walk->reader < walk->end;
+}
+
+/* The same for slots; then the current one is roster_slot(). */
+static inline bool roster_walk_next_slot(const struct heap *heap, struct roster_walk *walk)
+{
+	while (roster_walk_next(heap, walk))
+		if (walk->reader >= heap->geometry.guards)
+			return true;
+	return false;
+}
+
+static inline u32 roster_slot(const struct heap *heap, const struct roster_walk *walk)
+{
+	return walk->reader - heap->geometry.guards;
+}
+
+#define for_each_reader(heap, walk) \
+	for (struct roster_walk walk = roster_walk_begin(heap); roster_walk_next(heap, &walk);)
+#define for_each_slot(heap, walk) \
+	for (struct roster_walk walk = roster_walk_begin(heap); roster_walk_next_slot(heap, &walk);)
+
+/* Once for each of the module's readers; it does nothing for a thread's. */
+void roster_join(const struct heap *heap, u32 reader);
+/* About how many contexts have used the heap; at least 1. */
+u32 heap_users(const struct heap *heap);
+
 /* Fill in the defaults; -EINVAL if a field is past its limit. */
 int heap_geometry_complete(struct karena_heap_geometry *geometry);
-/* Bytes before the chunks, and bytes of the whole mapping. */
+/* Bytes before the chunks; to the end of the slack; after the chunks; of the whole mapping. */
 size_t heap_control_size(const struct karena_heap_geometry *geometry);
+size_t heap_size_without_annex(const struct karena_heap_geometry *geometry);
+size_t heap_tail_size(const struct karena_heap_geometry *geometry);
 size_t heap_mapping_size(const struct karena_heap_geometry *geometry);
 
 void heap_attach(struct heap *heap, const struct karena_heap_geometry *geometry, void *base);
@@ -97,6 +169,7 @@ void heap_format(const struct heap *heap);
 
 /* Calls for one heap must not overlap, unless the slot has been announced before. */
 void heap_announce_slot(const struct heap *heap, u32 index);
+/* One of the module's slots joins the roster here, so once only, and at its first use. */
 void heap_ctx_init(struct heap_ctx *ctx, const struct heap *heap, u32 index);
 
 /*

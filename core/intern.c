@@ -12,6 +12,20 @@
  * reaches it has compared every earlier entry of that hash. So a content gets one
  * entry, whose ref under the table's generation is its id.
  *
+ * That holds across a split too. Two callers bring the same new string S, and its
+ * bucket has one slot left:
+ *
+ *	caller 1			caller 2		a third, with T
+ *	compares six slots		compares six slots
+ *								CAS: T is in the seventh
+ *	CAS fails, compares T
+ *	splits, and CAS in a child
+ *					CAS fails, compares T
+ *					finds the children, and S
+ *
+ * Both must pass the seventh slot before they may go down, and then take the same child.
+ * The loser gives back its copy of S, which nobody has seen.
+ *
  * A first sighting takes effect at the CAS of the slot; a later one, and a miss,
  * when they read a slot. A reset takes effect when it exchanges the table, which
  * is freed when no section holds it. A hit needs no section: it reads first, and
@@ -192,6 +206,7 @@ static int insert(struct table *table, const struct content *content, u64 *id)
 		ret = search(table, &copy, mine, id);
 	if (ret == 1) {
 		env_fetch_add(&table->shared->items, 1);
+		env_fetch_add(&table->shared->payload, content->len);
 	} else {
 		WRITE_ONCE(entry->check, ~READ_ONCE(entry->check));
 		table_unalloc_entry(table, mine, content->len);
@@ -207,7 +222,9 @@ static noinline int search_in_section(const struct structure *store, struct heap
 		int ret;
 
 		epoch_op_enter(ctx);
-		ret = table_get(&table, store, ctx, add) ?: search(&table, content, 0, id);
+		ret = table_get(&table, store, ctx, add);
+		if (!ret)
+			ret = search(&table, content, 0, id);
 		if (ret == -ENOENT && add)
 			ret = insert(&table, content, id);
 		epoch_exit(&ctx->reader);
@@ -353,9 +370,11 @@ ENV_RACY struct intern_size intern_size(const struct structure *store)
 	struct karena_intern_table *shared = heap_deref(&store->heap->map, word);
 	struct intern_size size = {};
 
-	if (shared)
-		size = (struct intern_size){ READ_ONCE(shared->items),
-					     chain_bytes(&shared->chain) };
+	if (shared) {
+		size.items = READ_ONCE(shared->items);
+		size.payload = READ_ONCE(shared->payload);
+		size.bytes = chain_bytes(&shared->chain);
+	}
 	/* As in glance(). */
 	smp_rmb();
 	return READ_ONCE(store->root->intern.table) == word ? size : (struct intern_size){};
@@ -400,10 +419,10 @@ static int check_bucket(struct table *table, struct cursor *cursor, intern_visit
 		for (u32 i = 0; i < KARENA_BUCKET_SLOTS; i++) {
 			/* Pairs with the CAS in search_bucket(). */
 			u64 slot = smp_load_acquire(&here.bucket->slot[i]);
-			int bad = slot ? check_slot(table, slot, cursor->at, here.depth, visit,
-						    arg) :
-					 0;
+			int bad = 0;
 
+			if (slot)
+				bad = check_slot(table, slot, cursor->at, here.depth, visit, arg);
 			if (bad < 0)
 				return bad;
 		}

@@ -10,7 +10,7 @@ struct piece {
 	size_t len;
 };
 
-/* Both return 1 for a first sighting, 0 for a later one, or a negative errno. */
+/* Both return 1 for a first sighting, 0 for a later one, or a negative errno; -EDQUOT if full. */
 int intern_add(const struct structure *store, struct heap_ctx *ctx, const void *bytes, size_t len,
 	       u64 *id);
 int intern_add_pieces(const struct structure *store, struct heap_ctx *ctx,
@@ -30,7 +30,8 @@ void intern_reset(const struct structure *store, struct heap_ctx *ctx);
 
 struct intern_size {
 	u64 items;
-	u64 bytes;
+	u64 payload; /* bytes in the items */
+	u64 bytes; /* of the heap */
 };
 
 struct intern_size intern_size(const struct structure *store);

@@ -94,7 +94,7 @@ static int table_alloc(struct table *table, int which, u32 words)
 		}
 
 		if (chain_bytes(chain) + KARENA_CHUNK_SIZE > table->store->max_bytes)
-			ref = -ENOMEM;
+			ref = -EDQUOT;
 		else
 			ref = alloc_chunk(ctx);
 		/* Someone else may just have taken the last chunk for this very purpose. */
@@ -238,9 +238,13 @@ int table_descend(struct table *table, u32 hash, struct place *place, bool split
 	struct karena_intern_bucket *children;
 
 	if (!ref) {
-		int made = place->depth < MAX_DEPTH ? 0 : -ENOMEM;
+		int made;
 
-		made = split ? made ?: split_bucket(table, place) : -ENOENT;
+		if (!split)
+			return -ENOENT;
+		if (place->depth >= MAX_DEPTH)
+			return -EDQUOT;
+		made = split_bucket(table, place);
 		if (made < 0)
 			return made;
 		ref = made;

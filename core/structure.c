@@ -99,11 +99,10 @@ int structure_count_drop(const struct structure *s, const struct heap_ctx *ctx, 
 
 u64 structure_sum(const struct structure *s, enum counter counter)
 {
-	u32 slots = heap_slots_used(s->heap);
 	u64 sum = 0;
 
-	for (u32 i = 0; i < slots; i++)
-		sum += READ_ONCE(s->lanes[i].count[counter]);
+	for_each_slot(s->heap, walk)
+		sum += READ_ONCE(s->lanes[roster_slot(s->heap, &walk)].count[counter]);
 	return sum;
 }
 
@@ -167,6 +166,7 @@ void structure_stats(const struct structure *s, struct karena_stats *stats)
 		stats->intern.growths = happened(s, EVENT_INTERN_GROWTHS);
 		stats->intern.resets = happened(s, EVENT_INTERN_RESETS);
 		stats->intern.bytes = size.bytes;
+		stats->intern.payload = size.payload;
 	}
 }
 

@@ -2,11 +2,20 @@
 /* The rare paths of call.h. */
 #include "call.h"
 
-struct karena_ctx *karena_ctx_nested(struct karena_ctx *ctx)
+struct karena_ctx *karena_ctx_find(struct karena_ctx *ctx)
 {
-	for (int level = 1; level < KARENA_LEVELS; level++)
-		if (!READ_ONCE(ctx[level].busy))
-			return &ctx[level];
+	for (int level = 0; level < KARENA_LEVELS; level++, ctx++) {
+		u32 state = READ_ONCE(ctx->state);
+
+		/* A CAS, or an NMI in between could put it on the roster a second time. */
+		if (state == KARENA_CTX_UNUSED &&
+		    try_cmpxchg(&ctx->state, &state, KARENA_CTX_BUSY)) {
+			heap_ctx_init(&ctx->core, ctx->core.heap, ctx->slot);
+			return ctx;
+		}
+		if (state == KARENA_CTX_FREE)
+			return ctx;
+	}
 	return NULL;
 }
 

@@ -14,8 +14,8 @@
 #include "heap.h"
 #include "kfuncs.h"
 
-/* The first free context after @ctx, or NULL. */
-struct karena_ctx *karena_ctx_nested(struct karena_ctx *ctx);
+/* The first context from @ctx on that is not busy, set up if this is its first use; or NULL. */
+struct karena_ctx *karena_ctx_find(struct karena_ctx *ctx);
 
 static __always_inline struct heap_ctx *karena_ctx_get(struct karena_cpu __percpu *cpus)
 {
@@ -23,14 +23,14 @@ static __always_inline struct heap_ctx *karena_ctx_get(struct karena_cpu __percp
 
 	preempt_disable_notrace();
 	ctx = raw_cpu_ptr(cpus)->level;
-	if (unlikely(READ_ONCE(ctx->busy))) {
-		ctx = karena_ctx_nested(ctx);
+	if (unlikely(READ_ONCE(ctx->state) != KARENA_CTX_FREE)) {
+		ctx = karena_ctx_find(ctx);
 		if (!ctx) {
 			preempt_enable_notrace();
 			return NULL;
 		}
 	}
-	WRITE_ONCE(ctx->busy, true);
+	WRITE_ONCE(ctx->state, KARENA_CTX_BUSY);
 	barrier();
 	return &ctx->core;
 }
@@ -38,7 +38,7 @@ static __always_inline struct heap_ctx *karena_ctx_get(struct karena_cpu __percp
 static __always_inline void karena_ctx_put(struct heap_ctx *core)
 {
 	barrier();
-	WRITE_ONCE(container_of(core, struct karena_ctx, core)->busy, false);
+	WRITE_ONCE(container_of(core, struct karena_ctx, core)->state, KARENA_CTX_FREE);
 	preempt_enable_notrace();
 }
 

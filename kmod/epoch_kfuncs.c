@@ -15,8 +15,14 @@ static struct bpf_karena_guard *guard_take(struct karena_heap *heap)
 		if (i >= count)
 			i = 0;
 		guard = &heap->guards[i];
-		if (!READ_ONCE(guard->busy) && !xchg_acquire(&guard->busy, 1))
-			return guard;
+		if (READ_ONCE(guard->busy) || xchg_acquire(&guard->busy, 1))
+			continue;
+		/* Only now, so that polls need not look at guards that nobody has used. */
+		if (unlikely(!guard->heap)) {
+			epoch_reader_init(&guard->reader, &heap->core, i);
+			guard->heap = heap;
+		}
+		return guard;
 	}
 	env_fetch_add(&heap->core.header->guard_failures, 1);
 	return NULL;
@@ -64,7 +70,7 @@ __bpf_kfunc s64 bpf_karena_heap_alloc(u64 heap, u32 size)
 	karena_ctx_put(ctx);
 	if (err == -ENOMEM)
 		karena_sweep_hurry(found);
-	return err ?: (s64)address;
+	return err ? err : (s64)address;
 }
 
 __bpf_kfunc int bpf_karena_heap_free(u64 heap, u64 address)

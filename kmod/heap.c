@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The making and the end of a heap. */
+#include <linux/random.h>
 #include <linux/slab.h>
 
 #include "core/epoch.h"
@@ -10,12 +11,20 @@
 /* Programs can sleep or be preempted with a guard, so there are more than can run. */
 #define SPARE_GUARDS 32
 
+/*
+ * An intern id begins with a generation. Each heap starts at one of this many, so that it
+ * knows another's ids for foreign; no more, so that ids are exact as JSON numbers.
+ */
+#define FIRST_GENERATIONS (1 << 20)
+
 static void heap_revoke(struct karena_object *object)
 {
 	struct karena_heap *heap = to_karena_heap(object);
+	struct karena_structure *structure;
 
-	for (unsigned int i = 0; i < heap->nr_structures; i++)
-		karena_handle_remove(&heap->structures[i]->handle);
+	/* With no user left, nobody changes the directory. */
+	list_for_each_entry(structure, &heap->directory, listed)
+		karena_handle_remove(&structure->handle);
 }
 
 static void heap_free(struct karena_object *object)
@@ -23,13 +32,17 @@ static void heap_free(struct karena_object *object)
 	struct karena_heap *heap = to_karena_heap(object);
 
 	karena_sweep_stop(heap);
-	for (unsigned int i = 0; i < heap->nr_structures; i++)
-		karena_structure_free(heap->structures[i]);
+	/* None, if the heap was never set up. */
+	for (u32 i = 0; i < heap->core.geometry.max_structures; i++) {
+		struct karena_structure *structure = rcu_dereference_raw(heap->structures[i]);
+
+		if (structure)
+			karena_structure_free(structure);
+	}
 	karena_region_free(&heap->region);
 	karena_arena_release(&heap->arena);
 	free_percpu(heap->cpus);
 	kvfree(heap->guards);
-	kvfree(heap->trimmer);
 	kvfree(heap->threads);
 	kfree(heap->structures);
 	kfree(heap);
@@ -45,19 +58,17 @@ static const struct karena_object_ops heap_ops = {
 static int heap_allocate(struct karena_heap *heap, const struct karena_heap_geometry *geometry,
 			 struct karena_pins *pins)
 {
-	size_t chunks = geometry->bytes / KARENA_CHUNK_SIZE;
 	int err;
 
 	heap->cpus = alloc_percpu_gfp(struct karena_cpu, HEAP_GFP);
 	heap->guards = kvcalloc(geometry->guards, sizeof(*heap->guards), HEAP_GFP);
-	heap->trimmer = kvzalloc(struct_size(heap->trimmer, free_blocks, chunks), HEAP_GFP);
 	heap->threads = kvcalloc(geometry->max_threads, sizeof(*heap->threads), HEAP_GFP);
 	heap->structures = kcalloc(geometry->max_structures, sizeof(*heap->structures), HEAP_GFP);
-	if (!heap->cpus || !heap->guards || !heap->trimmer || !heap->threads || !heap->structures)
+	if (!heap->cpus || !heap->guards || !heap->threads || !heap->structures)
 		return -ENOMEM;
 
 	err = karena_region_alloc_around(&heap->region, heap_control_size(geometry), pins->pages,
-					 pins->nr, KARENA_CHUNK_SIZE);
+					 pins->nr, heap_tail_size(geometry));
 	if (!err)
 		pins->nr = 0;
 	return err;
@@ -69,15 +80,15 @@ static void heap_set_up(struct karena_heap *heap, const struct karena_heap_geome
 
 	heap_attach(&heap->core, geometry, heap->region.base);
 	heap_format(&heap->core);
+	heap->core.header->generation = get_random_u32_below(FIRST_GENERATIONS);
 	heap_ctx_init(&heap->janitor, &heap->core, slot++);
 	for_each_possible_cpu(cpu)
 		for (int level = 0; level < KARENA_LEVELS; level++)
-			heap_ctx_init(&per_cpu_ptr(heap->cpus, cpu)->level[level].core, &heap->core,
-				      slot++);
-	for (u32 i = 0; i < geometry->guards; i++) {
-		epoch_reader_init(&heap->guards[i].reader, &heap->core, i);
-		heap->guards[i].heap = heap;
-	}
+			per_cpu_ptr(heap->cpus, cpu)->level[level] = (struct karena_ctx){
+				.core.heap = &heap->core,
+				.state = KARENA_CTX_UNUSED,
+				.slot = slot++,
+			};
 }
 
 static struct karena_heap *heap_make(const struct karena_heap_open *open,
@@ -90,9 +101,10 @@ static struct karena_heap *heap_make(const struct karena_heap_open *open,
 	if (!heap)
 		return ERR_PTR(-ENOMEM);
 	mutex_init(&heap->lock);
+	INIT_LIST_HEAD(&heap->directory);
 	karena_sweep_init(heap);
 	err = karena_object_init(&heap->object, &heap_ops, &open->attr,
-				 heap_mapping_size(geometry));
+				 heap_size_without_annex(geometry));
 	if (err)
 		goto free;
 	err = heap_allocate(heap, geometry, pins);

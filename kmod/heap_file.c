@@ -6,11 +6,23 @@
 #include <linux/slab.h>
 
 #include "core/epoch.h"
-#include "core/intern.h"
+#include "core/handover.h"
 #include "core/queue.h"
 #include "heap.h"
 
 static const struct karena_role_ops user_ops;
+
+static struct karena_heap_user *user_of(struct karena_role *role)
+{
+	return container_of(role, struct karena_heap_user, role);
+}
+
+static struct karena_role *role_new(void)
+{
+	struct karena_heap_user *user = kzalloc(sizeof(*user), GFP_KERNEL_ACCOUNT);
+
+	return user ? &user->role : NULL;
+}
 
 struct karena_heap *karena_heap_of_fd(int fd)
 {
@@ -62,7 +74,7 @@ static int thread_remove(struct karena_heap *heap, const struct karena_role *rol
 	thread->owner = NULL;
 
 	/* It may also have died between a push and the wake-up. */
-	for (u32 i = 0; (structure = karena_structure_at(heap, i)); i++) {
+	list_for_each_entry(structure, &heap->directory, listed) {
 		if (structure->core.kind != KARENA_KIND_QUEUE)
 			continue;
 		if (mid_push)
@@ -79,6 +91,7 @@ static int trim(struct karena_heap *heap, const struct karena_role *role, u32 sl
 	if (!thread_of(heap, role, slot))
 		return -EINVAL;
 	heap_ctx_init(&caller, &heap->core, slot);
+	handover_settle(&caller);
 	epoch_adopt(&heap->janitor, caller.slot);
 	alloc_flush(&caller);
 	karena_sweep(heap, flags & KARENA_TRIM_ALL);
@@ -89,43 +102,9 @@ static int index_in(struct karena_heap_index *index, u32 known_flags, void __use
 {
 	int err = karena_arg_in(index, heap_fd, arg);
 
-	return !err && (index->flags & ~known_flags || index->heap_fd) ? -EINVAL : err;
-}
-
-static struct karena_structure *structure_in(struct karena_heap *heap, enum karena_kind kind,
-					     void __user *arg)
-{
-	struct karena_structure *structure;
-	struct karena_heap_index index;
-	int err = index_in(&index, 0, arg);
-
-	if (err)
-		return ERR_PTR(err);
-	structure = karena_structure_at(heap, index.index);
-	return structure && structure->core.kind == kind ? structure : ERR_PTR(-EINVAL);
-}
-
-static int ioctl_wake(struct karena_heap *heap, void __user *arg)
-{
-	struct karena_structure *queue = structure_in(heap, KARENA_KIND_QUEUE, arg);
-
-	if (IS_ERR(queue))
-		return PTR_ERR(queue);
-	karena_queue_wake(queue);
-	return 0;
-}
-
-static int ioctl_reset(struct karena_heap *heap, void __user *arg)
-{
-	struct karena_structure *store = structure_in(heap, KARENA_KIND_INTERN, arg);
-	int err = PTR_ERR_OR_ZERO(store) ?: mutex_lock_killable(&heap->lock);
-
 	if (err)
 		return err;
-	intern_reset(&store->core, &heap->janitor);
-	karena_sweep(heap, false);
-	mutex_unlock(&heap->lock);
-	return 0;
+	return index->flags & ~known_flags || index->heap_fd || index->handle ? -EINVAL : 0;
 }
 
 /* Not by way of the device, which a child that has given up its rights cannot open. */
@@ -135,9 +114,11 @@ static int ioctl_join(struct karena_heap *heap, void __user *arg)
 	int err = index_in(&index, 0, arg);
 	struct karena_role *role;
 
-	if (err || index.index)
-		return err ?: -EINVAL;
-	role = kzalloc(sizeof(*role), GFP_KERNEL_ACCOUNT);
+	if (err)
+		return err;
+	if (index.index)
+		return -EINVAL;
+	role = role_new();
 	if (!role)
 		return -ENOMEM;
 	karena_object_hold(&heap->object);
@@ -145,46 +126,13 @@ static int ioctl_join(struct karena_heap *heap, void __user *arg)
 	return karena_role_install(role);
 }
 
-static int ioctl_structure_info(struct karena_heap *heap, void __user *arg)
-{
-	const struct karena_structure *structure;
-	struct karena_structure_info info;
-	int err = karena_arg_in(&info, name, arg);
-	u32 size;
-
-	if (err)
-		return err;
-	structure = karena_structure_at(heap, info.index);
-	if (!structure)
-		return -ENOENT;
-	err = karena_structure_usable(&structure->info, info.abilities);
-	if (err)
-		return err;
-	size = info.size;
-	info = structure->info;
-	info.size = size;
-	return karena_arg_out(arg, &info);
-}
-
-/* User memory is touched only outside the lock: a fault can take for ever. */
-static int ioctl_structure_open(struct karena_heap *heap, void __user *arg)
-{
-	struct karena_structure_info info;
-	int err = karena_arg_in(&info, name, arg) ?: mutex_lock_killable(&heap->lock);
-
-	if (err)
-		return err;
-	err = karena_structure_open(heap, &info);
-	mutex_unlock(&heap->lock);
-	return err ?: karena_arg_out(arg, &info);
-}
-
 static int ioctl_stall(struct karena_heap *heap, void __user *arg)
 {
 	struct karena_heap_stall next;
-	int ret = karena_arg_in(&next, stall, arg) ?:
-			  karena_stall_next(heap, next.reader, &next.stall);
+	int ret = karena_arg_in(&next, stall, arg);
 
+	if (!ret)
+		ret = karena_stall_next(heap, next.reader, &next.stall);
 	if (ret < 0)
 		return ret;
 	next.reader = ret;
@@ -196,9 +144,10 @@ static int ioctl_slot(struct karena_role *role, unsigned int cmd, void __user *a
 {
 	struct karena_heap *heap = to_karena_heap(role->object);
 	struct karena_heap_index slot;
-	int err = index_in(&slot, cmd == KARENA_IOC_HEAP_TRIM ? KARENA_TRIM_ALL : 0, arg) ?:
-			  mutex_lock_killable(&heap->lock);
+	int err = index_in(&slot, cmd == KARENA_IOC_HEAP_TRIM ? KARENA_TRIM_ALL : 0, arg);
 
+	if (!err)
+		err = mutex_lock_killable(&heap->lock);
 	if (err)
 		return err;
 	if (cmd == KARENA_IOC_THREAD_ADD) {
@@ -220,15 +169,13 @@ static long user_ioctl(struct karena_role *role, unsigned int cmd, void __user *
 
 	switch (cmd) {
 	case KARENA_IOC_QUEUE_WAKE:
-		return ioctl_wake(heap, arg);
 	case KARENA_IOC_INTERN_RESET:
-		return ioctl_reset(heap, arg);
+	case KARENA_IOC_STRUCTURE_OPEN:
+	case KARENA_IOC_STRUCTURE_INFO:
+	case KARENA_IOC_STRUCTURE_REMOVE:
+		return karena_structure_ioctl(user_of(role), cmd, arg);
 	case KARENA_IOC_HEAP_JOIN:
 		return ioctl_join(heap, arg);
-	case KARENA_IOC_STRUCTURE_OPEN:
-		return ioctl_structure_open(heap, arg);
-	case KARENA_IOC_STRUCTURE_INFO:
-		return ioctl_structure_info(heap, arg);
 	case KARENA_IOC_HEAP_ARENA:
 		return karena_arena_ioctl(&heap->arena, &heap->object, heap->core.geometry.bytes,
 					  arg);
@@ -249,6 +196,9 @@ static int user_mmap(struct karena_role *role, struct vm_area_struct *vma)
 
 	if (vma->vm_pgoff)
 		return -EINVAL;
+	/* Such a program frees long-lived blocks with the others, so they must be fetched there. */
+	if (vma->vm_end - vma->vm_start <= (void *)heap->core.annex - heap->region.base)
+		WRITE_ONCE(heap->core.annex->mixed, 1);
 	return karena_region_map(&heap->region, vma, 0, heap_mapping_size(&heap->core.geometry),
 				 true);
 }
@@ -261,11 +211,12 @@ static void user_release(struct karena_role *role)
 	mutex_lock(&heap->lock);
 	for (u32 slot = heap->core.geometry.kernel_slots; slot < heap->core.nr_slots; slot++)
 		had_threads |= !thread_remove(heap, role, slot);
+	karena_structures_let_go(user_of(role));
 	if (had_threads)
 		karena_sweep(heap, false);
 	mutex_unlock(&heap->lock);
 	karena_object_put(role->object);
-	kfree(role);
+	kfree(user_of(role));
 }
 
 static const struct karena_role_ops user_ops = {
@@ -301,14 +252,14 @@ static struct karena_heap *open_by_name(void __user *arg)
 
 static struct karena_role *user_open(void __user *arg)
 {
-	struct karena_role *role = kzalloc(sizeof(*role), GFP_KERNEL_ACCOUNT);
+	struct karena_role *role = role_new();
 	struct karena_heap *heap;
 
 	if (!role)
 		return ERR_PTR(-ENOMEM);
 	heap = open_by_name(arg);
 	if (IS_ERR(heap)) {
-		kfree(role);
+		kfree(user_of(role));
 		return ERR_CAST(heap);
 	}
 	*role = (struct karena_role){ &user_ops, &heap->object };

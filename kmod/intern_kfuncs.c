@@ -27,10 +27,11 @@ __bpf_kfunc_start_defs();
 __bpf_kfunc int bpf_karena_intern(u64 store, const void *bytes, u32 bytes__sz, u64 *id)
 {
 	struct karena_call call;
+	int err = store_begin(&call, store, KARENA_KIND_INTERN);
 
-	return store_begin(&call, store, KARENA_KIND_INTERN) ?:
-							       store_end(&call,
-									 intern_add(&call.structure->core, call.ctx, bytes, bytes__sz, id));
+	if (err)
+		return err;
+	return store_end(&call, intern_add(&call.structure->core, call.ctx, bytes, bytes__sz, id));
 }
 
 __bpf_kfunc int bpf_karena_internv(u64 store, const void *buffer, u32 buffer__sz,
@@ -39,21 +40,25 @@ __bpf_kfunc int bpf_karena_internv(u64 store, const void *buffer, u32 buffer__sz
 	struct piece pieces[KARENA_INTERN_MAX_PIECES] __uninitialized;
 	int count = cut_pieces(pieces, buffer, buffer__sz, list);
 	struct karena_call call;
+	int err;
 
 	if (count < 0)
 		return count;
-	return store_begin(&call, store, KARENA_KIND_INTERN) ?:
-		       store_end(&call, intern_add_pieces(&call.structure->core, call.ctx, pieces,
-							  count, id));
+	err = store_begin(&call, store, KARENA_KIND_INTERN);
+	if (err)
+		return err;
+	return store_end(&call,
+			 intern_add_pieces(&call.structure->core, call.ctx, pieces, count, id));
 }
 
 __bpf_kfunc int bpf_karena_intern_find(u64 store, const void *bytes, u32 bytes__sz, u64 *id)
 {
 	struct karena_call call;
+	int err = call_begin(&call, store, KARENA_KIND_INTERN);
 
-	return call_begin(&call, store, KARENA_KIND_INTERN) ?:
-							      call_end(&call,
-								       intern_find(&call.structure->core, call.ctx, bytes, bytes__sz, id));
+	if (err)
+		return err;
+	return call_end(&call, intern_find(&call.structure->core, call.ctx, bytes, bytes__sz, id));
 }
 
 __bpf_kfunc int bpf_karena_intern_resolve(struct bpf_karena_guard *guard, u64 store, u64 id,
@@ -76,10 +81,12 @@ __bpf_kfunc int bpf_karena_intern_resolve(struct bpf_karena_guard *guard, u64 st
 __bpf_kfunc int bpf_karena_intern_read(u64 store, u64 id, void *buffer, u32 buffer__sz)
 {
 	struct karena_call call;
+	int err = call_begin(&call, store, KARENA_KIND_INTERN);
 
-	return call_begin(&call, store, KARENA_KIND_INTERN) ?:
-		       call_end(&call, intern_read(&call.structure->core, call.ctx, id, buffer,
-						   buffer__sz));
+	if (err)
+		return err;
+	return call_end(&call,
+			intern_read(&call.structure->core, call.ctx, id, buffer, buffer__sz));
 }
 
 __bpf_kfunc int bpf_karena_intern_reset(u64 store)

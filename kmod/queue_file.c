@@ -23,7 +23,7 @@ void karena_queues_wake_late(const struct karena_heap *heap)
 {
 	struct karena_structure *queue;
 
-	for (u32 i = 0; (queue = karena_structure_at(heap, i)); i++)
+	list_for_each_entry(queue, &heap->directory, listed)
 		if (queue->core.kind == KARENA_KIND_QUEUE &&
 		    READ_ONCE(queue->core.root->queue.waiting) && queue_length(&queue->core))
 			karena_queue_wake(queue);
@@ -54,6 +54,9 @@ static __poll_t consumer_poll(struct karena_role *role, struct file *file, poll_
 
 	poll_wait(file, &queue->readable, wait);
 	err = queue_arm(&queue->core);
+	/* After the barrier in queue_arm(), so that we see this or the removal's wake-up. */
+	if (READ_ONCE(queue->state) != KARENA_STRUCTURE_LIVE)
+		return EPOLLIN | EPOLLRDNORM | EPOLLHUP;
 	/*
 	 * A push has no barrier between its link and its look at the flag, so one that
 	 * is in progress, here or further on, may miss the flag while we miss the link.
@@ -69,6 +72,7 @@ static void consumer_release(struct karena_role *role)
 
 	queue_disarm(&consumer->queue->core);
 	clear_bit_unlock(0, &consumer->queue->consumer);
+	karena_structure_put(consumer->queue);
 	karena_object_put(role->object);
 	kfree(consumer);
 }
@@ -78,12 +82,11 @@ static const struct karena_role_ops consumer_ops = {
 	.release = consumer_release,
 };
 
-static struct karena_role *take_place(struct karena_heap *heap, u32 index)
+static struct karena_role *take_place(struct karena_structure *queue)
 {
-	struct karena_structure *queue = karena_structure_at(heap, index);
 	struct consumer *consumer;
 
-	if (!queue || queue->core.kind != KARENA_KIND_QUEUE)
+	if (queue->core.kind != KARENA_KIND_QUEUE)
 		return ERR_PTR(-EINVAL);
 	consumer = kzalloc(sizeof(*consumer), GFP_KERNEL_ACCOUNT);
 	if (!consumer)
@@ -92,8 +95,21 @@ static struct karena_role *take_place(struct karena_heap *heap, u32 index)
 		kfree(consumer);
 		return ERR_PTR(-EBUSY);
 	}
-	*consumer = (struct consumer){ { &consumer_ops, &heap->object }, queue };
+	*consumer = (struct consumer){ { &consumer_ops, &queue->heap->object }, queue };
 	return &consumer->role;
+}
+
+static struct karena_role *consume(struct karena_heap *heap, const struct karena_heap_index *which)
+{
+	struct karena_structure *queue = karena_structure_get(heap, which);
+	struct karena_role *role;
+
+	if (IS_ERR(queue))
+		return ERR_CAST(queue);
+	role = take_place(queue);
+	if (IS_ERR(role))
+		karena_structure_put(queue);
+	return role;
 }
 
 struct karena_role *karena_consumer_open(void __user *arg)
@@ -108,7 +124,7 @@ struct karena_role *karena_consumer_open(void __user *arg)
 	heap = karena_heap_of_fd(index.heap_fd);
 	if (IS_ERR(heap))
 		return ERR_CAST(heap);
-	role = take_place(heap, index.index);
+	role = consume(heap, &index);
 	if (IS_ERR(role))
 		karena_object_put(&heap->object);
 	return role;

@@ -1,34 +1,58 @@
 // SPDX-License-Identifier: GPL-2.0
-/* A heap's directory of structures. It only grows, so kfuncs read it without a lock. */
+/*
+ * A heap's structures. The directory lists the live ones, oldest first, and kfuncs read it
+ * without a lock. The table by index also has those that are being removed.
+ */
+#include <linux/nospec.h>
 #include <linux/random.h>
+#include <linux/rculist.h>
 #include <linux/slab.h>
 
+#include "core/destroy.h"
 #include "heap.h"
 
-/* A table, and a chunk or two of items. */
-#define INTERN_MIN_BYTES (4 * KARENA_CHUNK_SIZE)
+/* For an intern store: a table, and a chunk or two of items. */
+#define LEAST_MAX_BYTES (4 * KARENA_CHUNK_SIZE)
 
-struct karena_structure *karena_structure_at(const struct karena_heap *heap, u32 index)
+struct karena_structure *karena_structure_get(struct karena_heap *heap,
+					      const struct karena_heap_index *which)
 {
-	/* Pairs with the release in create(). */
-	return index < smp_load_acquire(&heap->nr_structures) ? heap->structures[index] : NULL;
+	u32 most = heap->core.geometry.max_structures;
+	struct karena_structure *found = NULL;
+
+	/* A removal waits for a grace period before it looks at the users. */
+	guard(rcu)();
+	if (which->index < most)
+		found = rcu_dereference(heap->structures[array_index_nospec(which->index, most)]);
+	if (!found || READ_ONCE(found->state) != KARENA_STRUCTURE_LIVE)
+		return ERR_PTR(which->handle ? -ENOENT : -EINVAL);
+	if (which->handle && which->handle != found->info.handle)
+		return ERR_PTR(-ENOENT);
+	atomic_inc(&found->users);
+	return found;
+}
+
+void karena_structure_put(struct karena_structure *structure)
+{
+	/* After our last use; pairs with the acquire in reap(). */
+	atomic_dec_return_release(&structure->users);
 }
 
 struct karena_structure *karena_structure_named(const struct karena_heap *heap, const char *name)
 {
 	struct karena_structure *structure;
 
-	for (u32 i = 0; (structure = karena_structure_at(heap, i)); i++)
+	list_for_each_entry_lockless(structure, &heap->directory, listed)
 		if (!strncmp(structure->info.name, name, KARENA_NAME_SIZE))
-			break;
-	return structure;
+			return structure;
+	return NULL;
 }
 
 void karena_structure_free(struct karena_structure *structure)
 {
 	karena_deferred_sync(&structure->wake);
 	timer_shutdown_sync(&structure->recheck);
-	kfree(structure);
+	kfree_rcu(structure, rcu);
 }
 
 static int format(struct karena_heap *heap, const struct structure *structure)
@@ -39,8 +63,16 @@ static int format(struct karena_heap *heap, const struct structure *structure)
 		karena_sweep(heap, true);
 		err = structure_format(structure, &heap->janitor);
 	}
-	alloc_flush(&heap->janitor);
 	return err;
+}
+
+static int free_index(struct karena_heap *heap)
+{
+	karena_structures_reap(heap);
+	for (u32 index = 0; index < heap->core.geometry.max_structures; index++)
+		if (!karena_structure_entry(heap, index))
+			return index;
+	return -ENOSPC;
 }
 
 static struct karena_structure *create(struct karena_heap *heap,
@@ -48,17 +80,17 @@ static struct karena_structure *create(struct karena_heap *heap,
 {
 	struct karena_structure *structure;
 	struct karena_structure_info *info;
-	int err;
+	int index = free_index(heap), err;
 
-	if (heap->nr_structures == heap->core.geometry.max_structures)
-		return ERR_PTR(-ENOSPC);
+	if (index < 0)
+		return ERR_PTR(index);
 	structure = kzalloc(sizeof(*structure), GFP_KERNEL_ACCOUNT);
 	if (!structure)
 		return ERR_PTR(-ENOMEM);
 
 	info = &structure->info;
 	info->kind = wanted->kind;
-	info->index = heap->nr_structures;
+	info->index = index;
 	info->form = wanted->form;
 	info->max_bytes = wanted->max_bytes;
 	info->seed = get_random_u64();
@@ -68,25 +100,50 @@ static struct karena_structure *create(struct karena_heap *heap,
 	structure_attach(&structure->core, &heap->core, info);
 	karena_queue_init(structure);
 
-	err = format(heap, &structure->core) ?: karena_handle_add(&structure->handle, info->kind);
+	structure_clear(&structure->core);
+	err = format(heap, &structure->core);
+	if (!err) {
+		err = karena_handle_add(&structure->handle, info->kind);
+		if (err)
+			structure_destroy(&structure->core, &heap->janitor);
+	}
+	alloc_flush(&heap->janitor);
 	if (err) {
 		karena_structure_free(structure);
 		return ERR_PTR(err);
 	}
 	info->handle = karena_handle_value(&structure->handle);
-	heap->structures[info->index] = structure;
-	/* Pairs with the acquire in karena_structure_at(). */
-	smp_store_release(&heap->nr_structures, info->index + 1);
+	WRITE_ONCE(heap->core.handles[index], info->handle);
+	rcu_assign_pointer(heap->structures[index], structure);
+	list_add_tail_rcu(&structure->listed, &heap->directory);
 	return structure;
 }
 
-int karena_structure_usable(const struct karena_structure_info *info, u32 abilities)
+/* 0 if a caller with these KARENA_CAN_* @abilities can read it, else -EPROTO. */
+static int check_form(const struct karena_structure_info *info, u32 abilities)
 {
 	if (info->form == KARENA_TREE_CLASSIC || abilities & KARENA_CAN_FAST_TREE)
 		return 0;
 	/* Such a program can only say "Protocol error". */
 	pr_info_ratelimited(
 		"karena: pid %d is too old for a tree's form: rebuild it, or create the tree with KARENA_F_CLASSIC\n",
+		task_tgid_nr(current));
+	return -EPROTO;
+}
+
+/* A store counts its own chunks. Whoever changes a queue or a tree has to keep the count. */
+static bool can_keep_limit(const struct karena_structure_info *info, u32 abilities)
+{
+	return !info->max_bytes || info->kind == KARENA_KIND_INTERN ||
+	       abilities & KARENA_CAN_CHARGE;
+}
+
+static int check_limit(const struct karena_structure_info *info, u32 abilities)
+{
+	if (can_keep_limit(info, abilities))
+		return 0;
+	pr_info_ratelimited(
+		"karena: pid %d is too old for a queue or tree with a max_bytes: rebuild it\n",
 		task_tgid_nr(current));
 	return -EPROTO;
 }
@@ -101,7 +158,7 @@ static int check_request(const struct karena_structure_info *info)
 	    (info->kind < KARENA_KIND_QUEUE || info->kind > KARENA_KIND_INTERN))
 		return -EINVAL;
 	if (info->max_bytes &&
-	    (info->kind != KARENA_KIND_INTERN || info->max_bytes < INTERN_MIN_BYTES))
+	    (info->max_bytes < LEAST_MAX_BYTES || !can_keep_limit(info, info->abilities)))
 		return -EINVAL;
 	if (info->form && (info->kind != KARENA_KIND_TREE || info->form > KARENA_TREE_WIDE ||
 			   !(info->abilities & KARENA_CAN_FAST_TREE)))
@@ -109,29 +166,42 @@ static int check_request(const struct karena_structure_info *info)
 	return karena_name_check(info->name);
 }
 
-int karena_structure_open(struct karena_heap *heap, struct karena_structure_info *info)
+struct karena_structure *karena_structure_open(struct karena_heap *heap,
+					       const struct karena_structure_info *info)
 {
-	struct karena_structure *structure;
+	struct karena_structure *found;
 	int err = check_request(info);
-	u32 size = info->size;
 
 	lockdep_assert_held(&heap->lock);
 	if (err)
-		return err;
-	structure = karena_structure_named(heap, info->name);
-	if (!structure)
-		structure = info->flags & KARENA_F_CREATE ? create(heap, info) : ERR_PTR(-ENOENT);
-	else if (info->flags & KARENA_F_EXCL)
-		return -EEXIST;
-	if (IS_ERR(structure))
-		return PTR_ERR(structure);
-	if ((info->kind && info->kind != structure->info.kind) ||
-	    (info->max_bytes && info->max_bytes != structure->info.max_bytes))
-		return -EINVAL;
-	err = karena_structure_usable(&structure->info, info->abilities);
-	if (err)
-		return err;
-	*info = structure->info;
-	info->size = size;
-	return 0;
+		return ERR_PTR(err);
+	found = karena_structure_named(heap, info->name);
+	if (!found)
+		return info->flags & KARENA_F_CREATE ? create(heap, info) : ERR_PTR(-ENOENT);
+	if (info->flags & KARENA_F_EXCL)
+		return ERR_PTR(-EEXIST);
+	if ((info->kind && info->kind != found->info.kind) ||
+	    (info->max_bytes && info->max_bytes != found->info.max_bytes))
+		return ERR_PTR(-EINVAL);
+	err = check_form(&found->info, info->abilities);
+	if (!err)
+		err = check_limit(&found->info, info->abilities);
+	return err ? ERR_PTR(err) : found;
+}
+
+struct karena_structure *karena_structure_nth(struct karena_heap *heap,
+					      const struct karena_structure_info *info)
+{
+	struct karena_structure *structure;
+	u32 older = 0;
+
+	lockdep_assert_held(&heap->lock);
+	list_for_each_entry(structure, &heap->directory, listed) {
+		if (older++ == info->index) {
+			int err = check_form(&structure->info, info->abilities);
+
+			return err ? ERR_PTR(err) : structure;
+		}
+	}
+	return ERR_PTR(-ENOENT);
 }

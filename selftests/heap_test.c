@@ -86,7 +86,8 @@ TEST(structures_are_found_by_name_and_kind)
 	ASSERT_FAILS(EEXIST, "taken", karena_tree__open(rig.heap, "tree", &fresh));
 	ASSERT_FAILS(EINVAL, "another kind", karena_queue__open(rig.heap, "tree", NULL));
 	ASSERT_FAILS(EINVAL, "another max_bytes", karena_intern__open(rig.heap, "store", &limited));
-	ASSERT_FAILS(EINVAL, "for intern stores", karena_tree__open(rig.heap, "elm", &limited));
+	limited.max_bytes--;
+	ASSERT_FAILS(EINVAL, "at least 64 KiB", karena_tree__open(rig.heap, "elm", &limited));
 	ASSERT_FAILS(EINVAL, "empty", karena_tree__open(rig.heap, "", NULL));
 	ASSERT_NE(NULL, karena_tree__open(rig.heap, "elm", &fresh));
 	ASSERT_FAILS(ENOSPC, "max_structures", karena_tree__open(rig.heap, "oak", NULL));

@@ -116,7 +116,7 @@ TEST_F(intern, equal_hashes_get_ids_of_their_own_up_to_a_limit)
 			ASSERT_EQ(hashes[i], (u32)env_hash(&item, 8, self->store->seed));
 			ret = intern_add(self->store, self->ctx, &item, 8, &ids[count]);
 		} while (ret == 1 && ++count < ARRAY_SIZE(ids));
-		ASSERT_EQ(-ENOMEM, ret);
+		ASSERT_EQ(-EDQUOT, ret);
 		ASSERT_EQ(119, count);
 		while (count--) {
 			u64 item = preimage(halves(count, hashes[i]), self->store->seed);
@@ -186,7 +186,7 @@ TEST_F(intern, a_full_store_still_finds_and_a_reset_makes_room)
 	self->store->max_bytes = 4 * KARENA_CHUNK_SIZE;
 	while (add_path(self->store, self->ctx, count, count ? &id : &first) == 1)
 		count++;
-	ASSERT_EQ(-ENOMEM, add_path(self->store, self->ctx, count, &id));
+	ASSERT_EQ(-EDQUOT, add_path(self->store, self->ctx, count, &id));
 	ASSERT_EQ(self->store->max_bytes, intern_size(self->store).bytes);
 	for (u32 n = 0; n < count; n++)
 		ASSERT_EQ(0, add_path(self->store, self->ctx, n, &id));

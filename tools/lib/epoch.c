@@ -8,7 +8,7 @@
 
 int karena_epoch__register(struct karena_heap *heap)
 {
-	return WITH_CTX(heap, 0);
+	return thread_ctx(heap) ? 0 : -errno;
 }
 
 int karena_epoch__unregister(struct karena_heap *heap)
@@ -25,7 +25,9 @@ static __always_inline int enter(struct heap_ctx *ctx, struct karena_guard *guar
 
 static noinline int enter_slow(struct karena_heap *heap, struct karena_guard *guard)
 {
-	return WITH_CTX(heap, enter(ctx, guard));
+	struct heap_ctx *ctx = thread_find(heap);
+
+	return ctx ? enter(ctx, guard) : -errno;
 }
 
 /* With no call on the common path, it saves no register for the barrier to wait on. */
@@ -43,6 +45,8 @@ void karena_epoch__exit(struct karena_guard *guard)
 
 int karena_epoch__protect(struct karena_guard *guard)
 {
+	if (unlikely(section_is_inherited(guard->reader)))
+		return fail_inherited_section();
 	return epoch_protect(guard->reader, &guard->bound);
 }
 
@@ -53,7 +57,10 @@ int karena_epoch__retire(struct karena_heap *heap, void *block)
 
 int karena_epoch__poll(struct karena_heap *heap)
 {
-	return WITH_CTX(heap, (int)epoch_poll(ctx));
+	int freed = WITH_CTX(heap, (int)epoch_poll(ctx));
+
+	/* Outside the call, since the caller's functions may make calls of their own. */
+	return freed < 0 ? freed : freed + (int)own_objects_poll(heap, thread_ctx(heap));
 }
 
 __u64 karena_epoch__current(const struct karena_heap *heap)
@@ -63,7 +70,7 @@ __u64 karena_epoch__current(const struct karena_heap *heap)
 
 __u64 karena_epoch__pending(const struct karena_heap *heap)
 {
-	return epoch_pending(&heap->core);
+	return epoch_pending(&heap->core) + READ_ONCE(heap->own.count);
 }
 
 int karena_epoch__stall(const struct karena_heap *heap, __u32 from, struct karena_stall *stall)

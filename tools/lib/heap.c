@@ -14,6 +14,25 @@ int heap_ioctl(int fd, unsigned long cmd, u32 index, u32 flags)
 	return device_ioctl(fd, cmd, &arg);
 }
 
+/* A module of karena 0.1 has no annex to map. Private memory stands in, and stays unused. */
+static void *map_all(int fd, const struct karena_heap_geometry *geometry)
+{
+	size_t size = heap_mapping_size(geometry);
+	int protection = PROT_READ | PROT_WRITE, saved;
+	void *base;
+
+	if (geometry->annex)
+		return mmap(NULL, size, protection, MAP_SHARED, fd, 0);
+	base = mmap(NULL, size, protection, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+	if (base == MAP_FAILED || mmap(base, heap_size_without_annex(geometry), protection,
+				       MAP_SHARED | MAP_FIXED, fd, 0) == base)
+		return base;
+	saved = errno;
+	munmap(base, size);
+	errno = saved;
+	return MAP_FAILED;
+}
+
 static int map_heap(struct karena_heap *heap, const struct karena_heap_geometry *geometry)
 {
 	struct karena_object_info info = { .size = sizeof(info) };
@@ -26,8 +45,7 @@ static int map_heap(struct karena_heap *heap, const struct karena_heap_geometry 
 		return fail(-EPROTO,
 			    "the heap has layout %u and libkarena knows %d: update libkarena",
 			    geometry->layout, KARENA_HEAP_LAYOUT);
-	base = mmap(NULL, heap_mapping_size(geometry), PROT_READ | PROT_WRITE, MAP_SHARED, heap->fd,
-		    0);
+	base = map_all(heap->fd, geometry);
 	if (base == MAP_FAILED)
 		return fail(-errno, "cannot map heap \"%s\": %m", info.name);
 	heap->handle = info.handle;
@@ -74,11 +92,11 @@ void karena_heap__close(struct karena_heap *heap)
 {
 	if (!heap)
 		return;
+	own_objects_free(heap);
 	threads_detach(heap);
 	munmap(heap->core.header, heap_mapping_size(&heap->core.geometry));
 	close(heap->fd);
-	for (size_t i = 0; i < ARRAY_SIZE(heap->structures); i++)
-		free(heap->structures[i]);
+	structures_free(heap);
 	free(heap);
 }
 
@@ -112,23 +130,31 @@ int karena_heap__stats(const struct karena_heap *heap, struct karena_heap_stats 
 
 int karena_heap__trim(struct karena_heap *heap)
 {
-	return WITH_CTX(heap, thread_trim(heap, ctx, KARENA_TRIM_ALL));
+	int err = WITH_CTX(heap, thread_trim(heap, ctx, KARENA_TRIM_ALL));
+
+	if (!err)
+		own_objects_poll(heap, thread_ctx(heap));
+	return err;
+}
+
+static int allocate(struct karena_heap *heap, struct heap_ctx *ctx, size_t size, u64 *address)
+{
+	int err = block_alloc(ctx, size, address);
+
+	if (err == -ENOMEM && !thread_trim(heap, ctx, 0))
+		err = block_alloc(ctx, size, address);
+	if (err)
+		counter_add(&ctx->slot->alloc_failures, 1);
+	return err;
 }
 
 void *karena_heap__alloc(struct karena_heap *heap, size_t size)
 {
-	struct heap_ctx *ctx = thread_ctx(heap);
-	u64 address;
-	int err;
+	u64 address = 0;
+	int err = WITH_CTX(heap, allocate(heap, ctx, size, &address));
 
-	if (!ctx)
-		return NULL;
-	err = block_alloc(ctx, size, &address);
-	if (err == -ENOMEM && !thread_trim(heap, ctx, 0))
-		err = block_alloc(ctx, size, &address);
 	if (!err)
 		return block_pointer(&heap->core, address, 0);
-	counter_add(&ctx->slot->alloc_failures, 1);
 	errno = -err;
 	return NULL;
 }

@@ -45,37 +45,69 @@ int karena_intern__internv(struct karena_intern *store, const struct iovec *vect
 
 int karena_intern__find(struct karena_intern *store, const void *bytes, size_t len, __u64 *id)
 {
-	return WITH_CTX(store->base.heap, intern_find(&store->base.core, ctx, bytes, len, id));
+	return WITH_STRUCTURE(&store->base, intern_find(&store->base.core, ctx, bytes, len, id));
 }
 
 int karena_intern__resolve(struct karena_intern *store, struct karena_guard *guard, __u64 id,
 			   const void **bytes)
 {
 	struct epoch_reader *reader = guard->reader;
+	int len;
 
+	if (reader && section_is_inherited(reader))
+		return fail_inherited_section();
 	if (!reader || !reader->nesting || reader->epoch != &store->base.heap->core.header->epoch)
 		return -EINVAL;
-	return intern_resolve(&store->base.core, reader, id, bytes);
+	len = intern_resolve(&store->base.core, reader, id, bytes);
+	return unless_removed(&store->base, len);
 }
 
 int karena_intern__read(struct karena_intern *store, __u64 id, void *buffer, size_t size)
 {
-	return WITH_CTX(store->base.heap, intern_read(&store->base.core, ctx, id, buffer, size));
+	return WITH_STRUCTURE(&store->base, intern_read(&store->base.core, ctx, id, buffer, size));
+}
+
+struct visitor {
+	karena_intern_visit_fn visit;
+	void *arg;
+	struct karena_structure *store;
+	struct heap_ctx *ctx;
+};
+
+/* The caller's function may fork, or make calls that end ours. */
+static int visit_item(void *arg, u64 id, const void *bytes, size_t len)
+{
+	struct visitor *visitor = arg;
+	int ret = visitor->visit(visitor->arg, id, bytes, len);
+
+	if (section_is_inherited(&visitor->ctx->reader))
+		return ret < 0 ? ret : fail_inherited_section();
+	thread_call_begin(visitor->ctx, visitor->store->call);
+	if (ret < 0 || structure_is_alive(visitor->store))
+		return ret;
+	return fail_removed(visitor->store);
+}
+
+static int walk_step(struct visitor *visitor, struct heap_ctx *ctx, struct cursor *cursor)
+{
+	visitor->ctx = ctx;
+	return intern_walk_step(&visitor->store->core, ctx, cursor,
+				visitor->visit ? visit_item : NULL, visitor);
 }
 
 int karena_intern__each(struct karena_intern *store, karena_intern_visit_fn visit, void *arg)
 {
+	struct visitor visitor = { visit, arg, &store->base };
 	struct cursor cursor = {};
 	int ret;
 
 	do {
-		ret = WITH_CTX(store->base.heap,
-			       intern_walk_step(&store->base.core, ctx, &cursor, visit, arg));
+		ret = WITH_STRUCTURE(&store->base, walk_step(&visitor, ctx, &cursor));
 	} while (ret > 0);
 	return ret;
 }
 
 int karena_intern__reset(struct karena_intern *store)
 {
-	return heap_ioctl(store->base.heap->fd, KARENA_IOC_INTERN_RESET, store->base.core.index, 0);
+	return structure_ioctl(&store->base, KARENA_IOC_INTERN_RESET);
 }

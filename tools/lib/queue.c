@@ -1,17 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /* Queues and their consumers. */
+#include <fcntl.h>
 #include <karena/queue.h>
 #include <limits.h>
 #include <poll.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 #include "core/queue.h"
 #include "heap_internal.h"
 
+/*
+ * A forked child shares the file that holds the consumer's place, so that cannot tell which
+ * of the two may pop. A record lock can: it is not inherited, and it ends when its process
+ * closes the file or dies. So a daemon takes over once its parent has gone.
+ */
 struct karena_consumer {
 	struct karena_structure *queue;
+	u64 fork_depth; /* of the process that has the lock */
 	int fd;
+	int lock_fd;
 };
 
 struct karena_queue {
@@ -59,12 +68,14 @@ int karena_queue__push_bytes(struct karena_queue *queue, const void *bytes, size
 
 __u64 karena_queue__length(const struct karena_queue *queue)
 {
-	return queue_length(&queue->base.core);
+	u64 length = queue_length(&queue->base.core);
+
+	return structure_was_alive(&queue->base) ? length : 0;
 }
 
 int karena_queue__search(const struct karena_queue *queue, __u64 key, __u64 *value)
 {
-	return queue_search(&queue->base.core, key, value);
+	return unless_removed(&queue->base, queue_search(&queue->base.core, key, value));
 }
 
 int karena_queue__each(const struct karena_queue *queue, karena_queue_visit_fn visit, void *arg)
@@ -75,6 +86,8 @@ int karena_queue__each(const struct karena_queue *queue, karena_queue_visit_fn v
 	for (;;) {
 		int ret = queue_walk_next(&queue->base.core, &cursor, item, sizeof(item));
 
+		if (!structure_was_alive(&queue->base))
+			return fail_removed(&queue->base);
 		if (ret < 0)
 			return ret == -ENOENT ? 0 : ret;
 		ret = visit(arg, item, ret);
@@ -83,32 +96,78 @@ int karena_queue__each(const struct karena_queue *queue, karena_queue_visit_fn v
 	}
 }
 
+static noinline int take_lock(struct karena_consumer *consumer)
+{
+	struct flock all = { .l_type = F_WRLCK };
+
+	if (!fcntl(consumer->lock_fd, F_SETLK, &all)) {
+		consumer->fork_depth = fork_depth;
+		return 0;
+	}
+	if (errno != EAGAIN && errno != EACCES)
+		return fail(-errno, "cannot lock the consumer's place: %m");
+	return fail(
+		-EBUSY,
+		"the consumer of queue \"%s\" was inherited by fork(), and another process still has it: close it there first",
+		consumer->queue->info.name);
+}
+
+/* WITH_STRUCTURE() for the one process that may pop. */
+#define AS_CONSUMER(consumer, call)                                                \
+	({                                                                         \
+		int __err = 0;                                                     \
+		if (unlikely((consumer)->fork_depth != fork_depth))                \
+			__err = take_lock(consumer);                               \
+		unlikely(__err) ? __err : WITH_STRUCTURE((consumer)->queue, call); \
+	})
+
+static int take_place(struct karena_consumer *consumer)
+{
+	struct karena_structure *s = consumer->queue;
+	struct karena_heap_index arg = structure_index(s);
+	int err;
+
+	consumer->fd = device_open();
+	if (consumer->fd < 0)
+		return consumer->fd;
+	arg.heap_fd = s->heap->fd;
+	err = device_ioctl(consumer->fd, KARENA_IOC_QUEUE_CONSUME, &arg);
+	if (err == -ENOENT)
+		return fail_removed(s);
+	if (err)
+		return fail(err, "cannot consume queue \"%s\": %s", s->info.name,
+			    err == -EBUSY ? "it has a consumer; close that one first" :
+					    strerror(-err));
+	consumer->lock_fd = memfd_create("karena-consumer", MFD_CLOEXEC);
+	if (consumer->lock_fd < 0)
+		return fail(-errno, "cannot prepare for fork(): %m");
+	return take_lock(consumer);
+}
+
 struct karena_consumer *karena_consumer__open(struct karena_queue *queue)
 {
-	struct karena_structure *s = &queue->base;
-	struct karena_heap_index arg = { sizeof(arg), 0, s->core.index, s->heap->fd };
-	struct karena_consumer *consumer;
-	int fd = device_open(), err;
+	struct karena_consumer *consumer = malloc(sizeof(*consumer));
+	int err;
 
-	if (fd < 0)
-		return NULL;
-	consumer = malloc(sizeof(*consumer));
-	err = consumer ? device_ioctl(fd, KARENA_IOC_QUEUE_CONSUME, &arg) : -ENOMEM;
-	if (!err) {
-		*consumer = (struct karena_consumer){ s, fd };
+	if (!consumer)
+		return fail_null(-ENOMEM, "out of memory");
+	*consumer = (struct karena_consumer){ .queue = &queue->base, .fd = -1, .lock_fd = -1 };
+	err = take_place(consumer);
+	if (!err)
 		return consumer;
-	}
-	free(consumer);
-	close(fd);
-	return fail_null(err, "cannot consume queue \"%s\": %s", s->info.name,
-			 err == -EBUSY ? "it has a consumer; close that one first" :
-					 strerror(-err));
+	karena_consumer__close(consumer);
+	errno = -err;
+	return NULL;
 }
 
 void karena_consumer__close(struct karena_consumer *consumer)
 {
-	if (consumer)
+	if (!consumer)
+		return;
+	if (consumer->fd >= 0)
 		close(consumer->fd);
+	if (consumer->lock_fd >= 0)
+		close(consumer->lock_fd);
 	free(consumer);
 }
 
@@ -124,6 +183,8 @@ int karena_consumer__wait(struct karena_consumer *consumer, int timeout_ms)
 
 	if (ready < 0)
 		return -errno;
+	if (wanted.revents & POLLHUP)
+		return fail_removed(consumer->queue);
 	return ready ? 0 : -ETIMEDOUT;
 }
 
@@ -132,25 +193,25 @@ int karena_consumer__pop_batch(struct karena_consumer *consumer, struct karena_p
 {
 	struct karena_structure *s = consumer->queue;
 
-	return WITH_CTX(s->heap,
-			queue_pop_pairs(&s->core, ctx, pairs, min_t(size_t, most, INT_MAX)));
+	return AS_CONSUMER(consumer,
+			   queue_pop_pairs(&s->core, ctx, pairs, min_t(size_t, most, INT_MAX)));
 }
 
 int karena_consumer__pop(struct karena_consumer *consumer, struct karena_pair *pair)
 {
 	struct karena_structure *s = consumer->queue;
 
-	return min_t(int, WITH_CTX(s->heap, queue_pop_pairs(&s->core, ctx, pair, 1)), 0);
+	return min_t(int, AS_CONSUMER(consumer, queue_pop_pairs(&s->core, ctx, pair, 1)), 0);
 }
 
 int karena_consumer__pop_bytes(struct karena_consumer *consumer, void *buffer, size_t size)
 {
 	struct karena_structure *s = consumer->queue;
 
-	return WITH_CTX(s->heap, queue_pop(&s->core, ctx, buffer, size));
+	return AS_CONSUMER(consumer, queue_pop(&s->core, ctx, buffer, size));
 }
 
 int karena_consumer__peek(struct karena_consumer *consumer, void *buffer, size_t size)
 {
-	return queue_peek(&consumer->queue->core, buffer, size);
+	return AS_CONSUMER(consumer, queue_peek(&consumer->queue->core, buffer, size));
 }

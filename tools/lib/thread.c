@@ -22,7 +22,8 @@ static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static struct karena_heap *heaps;
 static u64 last_serial;
 static pthread_key_t exit_key; /* only for its destructor */
-static bool hooked;
+static bool hooked, unhooked;
+u64 fork_depth;
 static __thread int cancel_state;
 
 /* Its holders call close(), where a cancelled thread would end. */
@@ -88,8 +89,10 @@ static void at_thread_exit(void *unused)
 /* The slots stay the parent's. */
 static void in_child(void)
 {
-	static struct karena_reader nowhere;
+	static struct karena_reader no_reader;
+	static struct karena_slot no_slot;
 
+	fork_depth++;
 	for (struct karena_heap *heap = heaps; heap; heap = heap->next)
 		leave(heap);
 	while (contexts) {
@@ -99,8 +102,10 @@ static void in_child(void)
 			drop(&contexts);
 			continue;
 		}
-		/* A guard still points here, and must not end the parent's section. */
-		thread->ctx.reader.shared = &nowhere;
+		/* A guard or a walk still points here, and must not end the parent's section. */
+		thread->ctx.reader.shared = &no_reader;
+		thread->ctx.reader.epoch = NULL;
+		thread->ctx.slot = &no_slot;
 		contexts = thread->next;
 	}
 	recent_ctx.serial = 0;
@@ -118,6 +123,22 @@ static int hook(void)
 		pthread_key_delete(exit_key);
 	hooked = !err;
 	return -err;
+}
+
+/*
+ * The shared library is never unloaded, but a plug-in that is linked with the static one
+ * can be. The C library then drops the handlers of fork() by itself, but not this one.
+ */
+static __attribute__((__destructor__)) void unhook(void)
+{
+	WRITE_ONCE(unhooked, true);
+	if (hooked)
+		pthread_key_delete(exit_key);
+}
+
+int fail_inherited_section(void)
+{
+	return fail(-ESTALE, "the section was entered before fork(), and protects only the parent");
 }
 
 int threads_attach(struct karena_heap *heap)
@@ -158,24 +179,36 @@ static struct thread **link_of(const struct karena_heap *heap)
 	return link;
 }
 
+static int take_slot(struct karena_heap *heap, struct karena_heap_index *slot)
+{
+	if (heap->slots_fd < 0)
+		heap->slots_fd = heap_ioctl(heap->fd, KARENA_IOC_HEAP_JOIN, 0, 0);
+	if (heap->slots_fd < 0)
+		return heap->slots_fd;
+	return device_ioctl(heap->slots_fd, KARENA_IOC_THREAD_ADD, slot);
+}
+
 static int add(struct karena_heap *heap)
 {
 	struct karena_heap_index slot = { .size = sizeof(slot) };
 	struct thread *thread = aligned_alloc(__alignof__(*thread), sizeof(*thread));
-	int err = thread ? -pthread_setspecific(exit_key, &exit_key) : -ENOMEM;
+	int err = thread ? 0 : -ENOMEM;
 
+	/* While the process exits, calls may still come, and its end frees their slots. */
+	if (!err && !READ_ONCE(unhooked))
+		err = -pthread_setspecific(exit_key, &exit_key);
 	heaps_lock();
 	drop_closed();
-	if (heap->slots_fd < 0)
-		heap->slots_fd = heap_ioctl(heap->fd, KARENA_IOC_HEAP_JOIN, 0, 0);
-	err = err ?: min_t(int, heap->slots_fd, 0);
-	err = err ?: device_ioctl(heap->slots_fd, KARENA_IOC_THREAD_ADD, &slot);
+	if (!err)
+		err = take_slot(heap, &slot);
 	heaps_unlock();
 	if (err) {
 		free(thread);
 		return err;
 	}
 	heap_ctx_init(&thread->ctx, &heap->core, slot.index);
+	/* An older module would leave this for the slot's next thread, but never looks at it. */
+	thread_call_end(&thread->ctx);
 	thread->serial = heap->serial;
 	thread->next = contexts;
 	contexts = thread;

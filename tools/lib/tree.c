@@ -27,6 +27,13 @@ static u32 room_for(size_t most)
 	return min_t(size_t, most, INT_MAX / 4);
 }
 
+static u64 count_keys(const struct karena_structure *tree)
+{
+	u64 count = tree_count(&tree->core);
+
+	return structure_was_alive(tree) ? count : 0;
+}
+
 /* Programs that call this symbol may share their trees with ones that know no other form. */
 #undef karena_tree__open
 struct karena_tree *karena_tree__open(struct karena_heap *heap, const char *name,
@@ -135,7 +142,7 @@ int karena_tree__range(struct karena_tree *tree, __u64 first, __u64 last, struct
 
 __u64 karena_tree__count(const struct karena_tree *tree)
 {
-	return tree_count(&tree->base.core);
+	return count_keys(&tree->base);
 }
 
 struct karena_tree128 *karena_tree128__open(struct karena_heap *heap, const char *name,
@@ -248,5 +255,5 @@ int karena_tree128__range(struct karena_tree128 *tree, const struct karena_key12
 
 __u64 karena_tree128__count(const struct karena_tree128 *tree)
 {
-	return tree_count(&tree->base.core);
+	return count_keys(&tree->base);
 }

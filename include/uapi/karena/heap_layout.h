@@ -138,17 +138,18 @@ struct karena_slot {
 
 #define KARENA_CALL_NONE 1 /* the thread is between calls */
 #define KARENA_CALL_HEAP 2 /* in a call that touches no structure */
-#define KARENA_CALL_ANY 3 /* in nested calls, which may touch any */
-#define KARENA_CALL_STRUCTURE 4 /* plus the index of the one that it touches */
+#define KARENA_CALL_STRUCTURE 3 /* plus the index of the one that it touches */
 
 #define KARENA_HANDOVER_ASKED 1 /* the module wants the caches and the retired blocks */
 #define KARENA_HANDOVER_DONE 2 /* it has them: those fields of the slot are stale */
 
-/* One for each size of block. The classes of long-lived blocks follow the others. */
+/* Keeps long-lived blocks apart, lists who has used the heap, and shows removals. */
 struct karena_annex {
 	struct karena_pool lasting[KARENA_CLASSES]; /* batches of long-lived blocks */
-	struct karena_pool sorted[KARENA_CLASSES]; /* during a trim: chunks, by number */
+	/* During a trim: chunks by number, those of long-lived blocks second. */
+	struct karena_pool sorted[2][KARENA_CLASSES];
 	__u32 roster_count __karena_line;
+	__u32 mixed; /* 1 once a program has mapped the heap without the annex */
 	/*
 	 * Then, each from the start of a cache line:
 	 *	struct karena_cache caches[slots][KARENA_CLASSES], for long-lived blocks
@@ -240,8 +241,8 @@ struct karena_intern_table {
 	__u32 cursor[2]; /* where the next entry, and the next part of the index, go */
 	__u64 splits;
 	__u64 items;
-	__u64 payload; /* bytes in the items that @weighed counts */
-	__u64 weighed;
+	__u64 payload; /* bytes in the items, but for those that karena 0.1 has added */
+	__u64 pad0;
 
 	__u32 level; /* how many bits of a hash choose a hint */
 	__u32 pad1[15];

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "core/epoch.h"
+#include "core/handover.h"
 #include "core/queue.h"
 
 struct test_heap *test_heap_new(struct karena_heap_geometry geometry)
@@ -21,7 +22,6 @@ struct test_heap *test_heap_new(struct karena_heap_geometry geometry)
 	memset(base, 0, heap_control_size(&geometry));
 	heap_attach(&h->heap, &geometry, base);
 	heap_format(&h->heap);
-	h->trimmer = calloc(1, sizeof(*h->trimmer) + sizeof(u16) * h->heap.nr_chunks);
 	heap_ctx_init(&h->janitor, &h->heap, 0);
 	for (u32 i = 0; i < CONTEXTS; i++) {
 		heap_announce_slot(&h->heap, i + 1);
@@ -32,7 +32,6 @@ struct test_heap *test_heap_new(struct karena_heap_geometry geometry)
 
 void test_heap_free(struct test_heap *h)
 {
-	free(h->trimmer);
 	free(h->heap.header);
 	free(h);
 }
@@ -96,8 +95,10 @@ u64 test_heap_settle(struct test_heap *h)
 	struct karena_heap_stats stats;
 
 	for (u32 i = 0; i < CONTEXTS; i++) {
+		if (h->ctx[i].slot->handover)
+			handover_settle(&h->ctx[i]);
 		epoch_adopt(&h->janitor, h->ctx[i].slot);
-		if (alloc_cached(h->ctx[i].slot))
+		if (alloc_cached(&h->heap, h->ctx[i].index))
 			alloc_flush(&h->ctx[i]);
 	}
 	epoch_drain(&h->janitor);
@@ -108,5 +109,5 @@ u64 test_heap_settle(struct test_heap *h)
 
 void test_heap_trim(struct test_heap *h)
 {
-	alloc_trim(&h->heap, h->trimmer, 0);
+	alloc_trim(&h->heap, &h->trimmer);
 }

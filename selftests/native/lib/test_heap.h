@@ -3,6 +3,7 @@
 #ifndef KARENA_TEST_HEAP_H
 #define KARENA_TEST_HEAP_H
 
+#include "core/alloc.h"
 #include "core/structure.h"
 #include "schedule.h"
 
@@ -21,7 +22,7 @@ struct test_heap {
 	struct heap_ctx ctx[CONTEXTS];
 	struct structure structures[3];
 	u32 nr_structures;
-	struct alloc_trimmer *trimmer;
+	struct alloc_trimmer trimmer;
 };
 
 /* The geometry's zero fields take their defaults. */

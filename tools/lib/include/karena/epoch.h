@@ -61,7 +61,9 @@ KARENA_API void karena_epoch__exit(struct karena_guard *guard);
  *
  * Context: The thread that entered.
  * Return: 0 if so. After -EAGAIN, start again from the root of your structure:
- * the blocks that you hold stay valid, but the links in them may not be.
+ * the blocks that you hold stay valid, but the links in them may not be. After
+ * -ESTALE, use none of them and exit the section: it was entered before fork(),
+ * and this is the child.
  */
 KARENA_API int karena_epoch__protect(struct karena_guard *guard);
 
@@ -75,14 +77,36 @@ KARENA_API int karena_epoch__protect(struct karena_guard *guard);
  */
 KARENA_API int karena_epoch__retire(struct karena_heap *heap, void *block);
 
+/* Frees an object that was given to karena_epoch__retire_own(). It may call the library. */
+typedef void (*karena_free_fn)(void *object);
+
 /**
- * karena_epoch__poll() - free some of what the calling thread has retired
- * @heap: an open heap
+ * karena_epoch__retire_own() - call a function on an object once no section can hold it
+ * @heap: an open heap, whose sections protect the object
+ * @object: any memory or resource of this process, that you have unlinked
+ * @free_fn: called once, by any thread that retires, polls or trims later, perhaps in this
+ *           very call; at the latest by karena_heap__close()
+ * @birth: karena_epoch__current() from before the object was published, or 0
  *
- * Retiring does this when it is due.
+ * With 0, readers need not call karena_epoch__protect() for the object, but one that
+ * stalls holds back every object that is retired after it entered. With a birth it holds
+ * back only those that were alive then. A forked child frees its own copies.
  *
  * Context: Any thread.
- * Return: how many blocks it freed.
+ * Return: 0, -EINVAL, -ENOMEM or -EUSERS. After an error the object is still yours.
+ */
+KARENA_API int karena_epoch__retire_own(struct karena_heap *heap, void *object,
+					karena_free_fn free_fn, __u64 birth);
+
+/**
+ * karena_epoch__poll() - free some of what has been retired
+ * @heap: an open heap
+ *
+ * That is up to poll_budget of the calling thread's blocks, and all of the process's own
+ * objects that no section holds. Retiring does this when it is due.
+ *
+ * Context: Any thread.
+ * Return: how many blocks and objects it freed.
  */
 KARENA_API int karena_epoch__poll(struct karena_heap *heap);
 
@@ -91,7 +115,7 @@ KARENA_API int karena_epoch__poll(struct karena_heap *heap);
  * @heap: an open heap
  *
  * Context: Any thread.
- * Return: the epoch, which each poll advances.
+ * Return: the epoch, which polls and allocations advance.
  */
 KARENA_API __u64 karena_epoch__current(const struct karena_heap *heap);
 
@@ -100,7 +124,7 @@ KARENA_API __u64 karena_epoch__current(const struct karena_heap *heap);
  * @heap: an open heap
  *
  * Context: Any thread.
- * Return: how many blocks are retired and not yet freed.
+ * Return: how many blocks, and own objects of this process, are retired and not yet freed.
  */
 KARENA_API __u64 karena_epoch__pending(const struct karena_heap *heap);
 

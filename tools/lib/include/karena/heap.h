@@ -55,7 +55,7 @@ struct karena_heap_opts {
  * struct karena_structure_opts - options for opening a queue, tree or intern store
  * @size: of this structure
  * @flags: KARENA_F_CREATE, KARENA_F_EXCL; without options, KARENA_F_CREATE
- * @max_bytes: heap memory that an intern store may take, 64 KiB or more; 0 for no limit
+ * @max_bytes: heap memory that it may take, 64 KiB or more; 0 for no limit
  */
 struct karena_structure_opts {
 	__u32 size;
@@ -213,8 +213,8 @@ KARENA_API int karena_heap__stats(const struct karena_heap *heap, struct karena_
  * karena_heap__trim() - free what can be freed, and merge free blocks
  * @heap: an open heap
  *
- * It covers the calling thread, all CPUs, and threads that have ended. A call that
- * runs out of memory does this by itself.
+ * It covers all CPUs, and all threads that are not in a call at that moment. A call
+ * that runs out of memory does this by itself.
  *
  * Context: Any thread.
  * Return: 0.
@@ -265,7 +265,7 @@ KARENA_API void *karena_heap__pointer(const struct karena_heap *heap, __u64 addr
 /**
  * karena_heap__structure() - step through a heap's structures
  * @heap: an open heap
- * @index: from 0, in the order of their creation
+ * @index: from 0, in the order of their creation; a removal moves the later ones down
  *
  * Context: Any thread.
  * Return: the structure; NULL with ENOENT after the last.
@@ -309,6 +309,21 @@ KARENA_API void karena_structure__reset_stats(struct karena_structure *structure
  * Return: 0 or -EUCLEAN.
  */
 KARENA_API int karena_structure__verify(struct karena_structure *structure);
+
+/**
+ * karena_structure__remove() - remove it from its heap, while others may be using it
+ * @structure: any
+ *
+ * Its contents are discarded, and its name is free at once. From then on each call on
+ * it, by any process or BPF program, fails with -ENOENT or counts 0 items; the pointer
+ * stays valid until the heap is closed. This waits for running BPF programs. The memory
+ * is free on return or, if a thread was in a call on it, soon after that has ended.
+ *
+ * Context: Any thread.
+ * Return: 0; -ENOENT if it has been removed before; -EBUSY while a program that is
+ * statically linked with karena 0.1 has it open.
+ */
+KARENA_API int karena_structure__remove(struct karena_structure *structure);
 
 #ifdef __cplusplus
 }

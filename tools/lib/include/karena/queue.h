@@ -112,7 +112,9 @@ KARENA_API int karena_queue__each(const struct karena_queue *queue, karena_queue
  * karena_consumer__open() - take the one consumer's place
  * @queue: an open queue
  *
- * The place is free again when the last copy of its fd is closed.
+ * The place is free again when the last copy of its fd is closed. A forked child
+ * that pops or peeks gets -EBUSY until the parent has closed the consumer or ended.
+ * Then the first child to try takes over, as a daemon needs.
  *
  * Context: Any thread.
  * Return: the consumer; NULL with EBUSY if the place is taken.
@@ -132,7 +134,8 @@ KARENA_API void karena_consumer__close(struct karena_consumer *consumer);
  * @consumer: an open consumer
  *
  * Context: Any thread.
- * Return: an fd that is readable when a pop is worth trying. Do not close it.
+ * Return: an fd that is readable when a pop is worth trying, and has EPOLLHUP once
+ * the queue is removed. Do not close it.
  */
 KARENA_API int karena_consumer__fd(const struct karena_consumer *consumer);
 
@@ -142,7 +145,7 @@ KARENA_API int karena_consumer__fd(const struct karena_consumer *consumer);
  * @timeout_ms: negative for no limit
  *
  * Context: One thread at a time.
- * Return: 0, -ETIMEDOUT or -EINTR.
+ * Return: 0, -ETIMEDOUT, -EINTR, or -ENOENT if the queue has been removed.
  */
 KARENA_API int karena_consumer__wait(struct karena_consumer *consumer, int timeout_ms);
 
