@@ -12,6 +12,8 @@ TEST_GEN_PROGS := $(basename $(wildcard $(names:=_test.c)))
 TEST_PROGS := $(wildcard $(names:=_test.sh))
 # Programs that the scripts run; they are not tests themselves.
 TEST_GEN_PROGS_EXTENDED := $(notdir $(basename $(wildcard helpers/*.c)))
+# The library as a plug-in would hold it, for a test to load and unload.
+TEST_GEN_FILES := plugin.so
 TEST_FILES := $(if $(wildcard lib/*.sh),lib)
 
 OVERRIDE_TARGETS := 1
@@ -27,6 +29,10 @@ $(TEST_GEN_PROGS): $(OUTPUT)/%: $(O)/obj/selftests/%.o $(shared_objs) $(LIBKAREN
 	$(link)
 
 $(TEST_GEN_PROGS_EXTENDED): $(OUTPUT)/%: $(O)/obj/selftests/helpers/%.o $(shared_objs) $(LIBKARENA)
+	$(link)
+
+$(OUTPUT)/plugin.so: private LDFLAGS += -shared -Wl,-u,karena_heap__open,-u,karena_epoch__register
+$(OUTPUT)/plugin.so: $(LIBKARENA)
 	$(link)
 
 # Scripts run beside the programs and ktap_helpers.sh, here as when installed.
