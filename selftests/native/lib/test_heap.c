@@ -8,6 +8,21 @@
 #include "core/handover.h"
 #include "core/queue.h"
 
+/* The last mapping that was freed. Faulting in a new one takes longer than a short schedule. */
+static void *spare;
+static size_t spare_bytes;
+
+static void *mapping_new(size_t bytes)
+{
+	void *base = spare;
+
+	spare = NULL;
+	if (base && bytes == spare_bytes)
+		return base;
+	free(base);
+	return aligned_alloc(64, bytes);
+}
+
 struct test_heap *test_heap_new(struct karena_heap_geometry geometry)
 {
 	struct test_heap *h = calloc(1, sizeof(*h));
@@ -17,7 +32,7 @@ struct test_heap *test_heap_new(struct karena_heap_geometry geometry)
 	geometry.max_structures = ARRAY_SIZE(h->structures);
 	geometry.arena_address = 0x7f0012340000;
 	assert(h && !heap_geometry_complete(&geometry));
-	base = aligned_alloc(64, heap_mapping_size(&geometry));
+	base = mapping_new(heap_mapping_size(&geometry));
 	assert(base);
 	memset(base, 0, heap_control_size(&geometry));
 	heap_attach(&h->heap, &geometry, base);
@@ -32,7 +47,9 @@ struct test_heap *test_heap_new(struct karena_heap_geometry geometry)
 
 void test_heap_free(struct test_heap *h)
 {
-	free(h->heap.header);
+	free(spare);
+	spare = h->heap.header;
+	spare_bytes = heap_mapping_size(&h->heap.geometry);
 	free(h);
 }
 
