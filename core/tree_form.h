@@ -212,6 +212,7 @@ static __always_inline struct place leaf_place(enum karena_tree_form form, const
 					       u128 key)
 {
 	u32 at = 0, left = leaf->count, bit, lesser;
+	u32 steps = form == KARENA_TREE_CLASSIC ? 0 : 5;
 	u128 found;
 
 	/*
@@ -219,10 +220,12 @@ static __always_inline struct place leaf_place(enum karena_tree_form form, const
 	 * so that no jump depends on the leaf, and the CPU can go on while it is fetched.
 	 */
 #pragma GCC unroll 5
-	for (u32 step = 0; step < 5; step++, left -= left / 2) {
+	for (u32 step = 0; step < steps; step++, left -= left / 2) {
 		u32 probe = at + left / 2;
 
 		at = key_less(form, key, leaf_key(form, leaf, probe)) ? at : probe;
+		/* Or the compiler makes a jump of the last choice. */
+		__asm__("" : "+r"(at));
 	}
 	found = leaf_key(form, leaf, at);
 	bit = 1U << at;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Each program times a burst of one operation, ours or a peer's. */
 #include "vmlinux.h"
+#include <bpf/bpf_endian.h>
 #include <karena.bpf.h>
 
 #include "cases.h"
@@ -23,6 +24,14 @@ struct {
 } trie SEC(".maps");
 
 struct {
+	__uint(type, BPF_MAP_TYPE_LPM_TRIE);
+	__uint(map_flags, BPF_F_NO_PREALLOC);
+	__uint(max_entries, KEYS);
+	__type(key, struct prefix6);
+	__type(value, __u64);
+} trie6 SEC(".maps");
+
+struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
 	__uint(max_entries, PATHS);
@@ -30,9 +39,10 @@ struct {
 	__type(value, __u64);
 } path_ids SEC(".maps");
 
-__u64 channel, queue, tree, store;
+__u64 channel, queue, tree, classic, store;
 struct burst bursts[MAX_PRODUCERS];
 struct prefix keys[KEYS];
+struct prefix6 addresses[KEYS];
 struct padded_path paths[PATHS];
 
 /* Not syscall programs, which may sleep and so cannot use a trie. */
@@ -134,9 +144,39 @@ BURST(tree_lookup)
 	return value;
 }
 
+BURST(classic_lookup)
+{
+	__u64 value = 0;
+
+	if (n < KEYS)
+		bpf_karena_tree_lookup(classic, keys[n].address, &value);
+	return value;
+}
+
 BURST(trie_lookup)
 {
 	__u64 *value = n < KEYS ? bpf_map_lookup_elem(&trie, &keys[n]) : NULL;
+
+	return value ? *value : 0;
+}
+
+/* The tree has each prefix's value at its first address, and 0 just after its last. */
+BURST(tree_floor6)
+{
+	struct karena_key128 key;
+	struct karena_pair128 range;
+
+	if (n >= KEYS)
+		return 0;
+	__builtin_memcpy(&key, addresses[n].address, sizeof(key));
+	key.high = bpf_be64_to_cpu(key.high);
+	key.low = bpf_be64_to_cpu(key.low);
+	return bpf_karena_tree128_floor(tree, &key, &range) ? 0 : range.value;
+}
+
+BURST(trie_lookup6)
+{
+	__u64 *value = n < KEYS ? bpf_map_lookup_elem(&trie6, &addresses[n]) : NULL;
 
 	return value ? *value : 0;
 }

@@ -20,6 +20,11 @@ struct prefix {
 	__u32 address;
 };
 
+struct prefix6 {
+	__u32 bits;
+	__u32 address[4]; /* in network order */
+};
+
 struct padded_path {
 	char bytes[256];
 	__u64 len;

@@ -249,8 +249,42 @@ static void bench_sleepers(void)
 	}
 }
 
+/* Prefixes of 32 to 64 bits in 2000::/3, and any address in each. */
+static void bench_ipv6_ranges(void)
+{
+	struct karena_tree128 *tree = karena_tree128__open(heap, "ranges", NULL);
+	__u64 sum = 0;
+
+	check(tree);
+	for (__u64 n = 1, i = 0; i < KEYS; n++) {
+		__u64 high = 1ULL << 61 | scramble(n) >> 3, size = 1ULL << (32 - n % 5 * 8);
+		struct karena_key128 first = { high & -size }, after = { first.high + size };
+		__u64 address[2] = { htobe64(high), scramble(~n) };
+		struct prefix6 *key = &bpf->bss->addresses[i];
+		struct karena_pair128 last;
+
+		/* No two overlap. */
+		if (!karena_tree128__floor(tree, &after, &last) &&
+		    (last.value || last.key.high >= first.high))
+			continue;
+		check(!karena_tree128__insert(tree, &first, n) &&
+		      !karena_tree128__insert(tree, &after, 0));
+		key->bits = 32 + n % 5 * 8;
+		memcpy(key->address, address, sizeof(address));
+		check(!bpf_map_update_elem(bpf_map__fd(bpf->maps.trie6), key, &n, BPF_NOEXIST));
+		key->bits = 128;
+		sum += n;
+		i++;
+	}
+	bpf->bss->tree = karena_tree128__handle(tree);
+	compare_loads("tree-ipv6-range", LOAD(tree_floor6, .count = KEYS, .sum = sum),
+		      LOAD(trie_lookup6, .count = KEYS, .sum = sum));
+}
+
 static void bench_tree(void)
 {
+	KARENA_OPTS(karena_structure_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_CLASSIC);
+	struct karena_tree *classic = karena_tree__open(heap, "classic", &opts);
 	struct karena_tree *tree = karena_tree__open(heap, "tree", NULL);
 	__u64 sum = 0;
 
@@ -260,6 +294,7 @@ static void bench_tree(void)
 		*key = (struct prefix){ 32, scramble(n) };
 		if (karena_tree__insert(tree, key->address, n))
 			continue;
+		check(!karena_tree__insert(classic, key->address, n));
 		check(!bpf_map_update_elem(bpf_map__fd(bpf->maps.trie), key, &n, BPF_NOEXIST));
 		sum += n;
 		i++;
@@ -267,6 +302,10 @@ static void bench_tree(void)
 	bpf->bss->tree = karena_tree__handle(tree);
 	compare_loads("tree-lookup", LOAD(tree_lookup, .count = KEYS, .sum = sum),
 		      LOAD(trie_lookup, .count = KEYS, .sum = sum));
+	bpf->bss->classic = karena_tree__handle(classic);
+	compare_loads("tree-classic-lookup", LOAD(tree_lookup, .count = KEYS, .sum = sum),
+		      LOAD(classic_lookup, .count = KEYS, .sum = sum));
+	bench_ipv6_ranges();
 }
 
 /* By the kernel's own account, which leaves out the slack in its size classes. */

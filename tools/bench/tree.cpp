@@ -2,7 +2,8 @@
 /*
  * The tree, beside libcds's EllenBinTreeMap. The peer of the targets uses hazard pointers,
  * which like our reclamation bound what a stopped reader holds. Its RCU form does not, and
- * is faster; it has rows of its own.
+ * is faster; it has rows of its own. Queries are also set beside Abseil's B-tree, which
+ * allows no writer meanwhile, and changes beside our own classic form.
  */
 // clang-format off
 #include <cds/init.h>
@@ -10,20 +11,26 @@
 #include <cds/container/ellen_bintree_map_hp.h>
 #include <cds/container/ellen_bintree_map_rcu.h>
 // clang-format on
+#include <absl/container/btree_map.h>
 #include <malloc.h>
 
 #include "native.h"
 
 #define KEYS 100000
 #define OPERATIONS 300000
+#define RANGE 100
+/* What a key may take, for the rows that have no peer. */
+#define BUDGET_BYTES 32
 
 struct Ours {
 	karena_heap *heap;
 	karena_tree *tree;
 
-	explicit Ours(size_t keys) : heap(heap_new((keys / 512 + 64) * 65536))
+	explicit Ours(size_t keys, __u32 flags = 0) : heap(heap_new((keys / 512 + 64) * 65536))
 	{
-		check((tree = karena_tree__open(heap, "tree", nullptr)));
+		KARENA_OPTS(karena_structure_opts, opts, .flags = KARENA_F_CREATE | flags);
+
+		check((tree = karena_tree__open(heap, "tree", &opts)));
 	}
 	bool insert(uint64_t key)
 	{
@@ -38,6 +45,47 @@ struct Ours {
 		__u64 value;
 
 		return !karena_tree__lookup(tree, key, &value) && value == ~key;
+	}
+	int range(uint64_t first, karena_pair *pairs)
+	{
+		return karena_tree__range(tree, first, UINT64_MAX, pairs, RANGE);
+	}
+};
+
+struct Classic : Ours {
+	explicit Classic(size_t keys) : Ours(keys, KARENA_F_CLASSIC)
+	{
+	}
+};
+
+struct BTree {
+	absl::btree_map<uint64_t, uint64_t> map;
+
+	explicit BTree(size_t keys)
+	{
+	}
+	bool insert(uint64_t key)
+	{
+		return map.emplace(key, ~key).second;
+	}
+	bool erase(uint64_t key)
+	{
+		return map.erase(key);
+	}
+	bool holds(uint64_t key)
+	{
+		auto found = map.find(key);
+
+		return found != map.end() && found->second == ~key;
+	}
+	int range(uint64_t first, karena_pair *pairs)
+	{
+		auto at = map.lower_bound(first), end = map.end();
+		int count = 0;
+
+		for (; at != end && count < RANGE; ++at)
+			pairs[count++] = { at->first, at->second };
+		return count;
 	}
 };
 
@@ -130,6 +178,40 @@ template <class Other, bool update> static void compare_with(const char *name, u
 		side_of<Other, update>(name, KEYS));
 }
 
+template <class Tree> static void read_ranges(void *arg, unsigned int index)
+{
+	Load<Tree> *load = (Load<Tree> *)arg;
+	uint64_t n = load->seed + index * OPERATIONS;
+	karena_pair pairs[RANGE];
+
+	for (int i = 0; i < OPERATIONS / 10; i++, n++) {
+		uint64_t first = scramble(pick(n, load->keys));
+		int count = load->tree.range(first, pairs);
+		const karena_pair *any = &pairs[pick(n, count)];
+
+		check(count > 0 && pairs->key == first && any->key >= first && any->value == ~any->key);
+		check(count == RANGE || first > UINT64_MAX / 100 * 99);
+	}
+}
+
+template <class Tree> static double range_round(void *arg)
+{
+	((Load<Tree> *)arg)->seed += 2 * OPERATIONS;
+	return in_parallel(2, read_ranges<Tree>, arg) / (2 * OPERATIONS / 10);
+}
+
+static void compare_with_btree(const char *lookup, const char *range, uint32_t keys)
+{
+	if (!wanted(lookup) && !wanted(range))
+		return;
+	Load<Ours> ours(keys);
+	Load<BTree> peer(keys);
+
+	compare(lookup, "ns", ROUNDS, { Load<Ours>::round<false>, &ours },
+		{ Load<BTree>::round<false>, &peer });
+	compare(range, "ns", ROUNDS, { range_round<Ours>, &ours }, { range_round<BTree>, &peer });
+}
+
 template <bool rising> static double fill_round(void *arg)
 {
 	Ours *ours = (Ours *)arg;
@@ -146,6 +228,15 @@ template <bool rising> static double fill_round(void *arg)
 static double bytes_per_key(uint32_t keys)
 {
 	return heap_bytes_in_use(Load<Ours>(keys).tree.heap) / keys;
+}
+
+static double bytes_per_rising_key(void)
+{
+	Ours ours(KEYS);
+
+	for (uint64_t i = 0; i < KEYS; i++)
+		check(ours.insert(i));
+	return heap_bytes_in_use(ours.heap) / KEYS;
 }
 
 static double peer_bytes_per_key(void)
@@ -172,6 +263,17 @@ void bench_tree(void)
 			{ fill_round<false>, new Ours(10 * KEYS) });
 	if (wanted("native/tree-memory"))
 		emit("native/tree-memory", "bytes/key", bytes_per_key(KEYS), peer_bytes_per_key());
+	compare_with_btree("native/tree-btree-lookup", "native/tree-btree-range", KEYS);
+	compare_with_btree("native/tree-btree-lookup-1m", "native/tree-btree-range-1m", 10 * KEYS);
+	compare_with<Classic, true>("native/tree-classic-update", KEYS);
+	if (wanted("native/tree-classic-ascending"))
+		compare("native/tree-classic-ascending", "ns", 3,
+			{ fill_round<true>, new Ours(10 * KEYS) },
+			{ fill_round<true>, new Classic(10 * KEYS) });
+	if (wanted("native/tree-bytes-random"))
+		emit("native/tree-bytes-random", "bytes/key", bytes_per_key(KEYS), BUDGET_BYTES);
+	if (wanted("native/tree-bytes-rising"))
+		emit("native/tree-bytes-rising", "bytes/key", bytes_per_rising_key(), BUDGET_BYTES);
 	compare_with<Ours, false>("scale/tree-lookup-10x", 10 * KEYS);
 	compare_with<Ours, true>("scale/tree-update-10x", 10 * KEYS);
 	if (wanted("scale/tree-memory-10x"))
