@@ -279,16 +279,19 @@ static __always_inline bool channel_locate(const struct channel *channel, u32 pl
 /* Make the message at @place number @seq, if that is the head. */
 static __always_inline bool channel_try_append(const struct channel *channel, u32 place, u64 seq)
 {
-	u64 *entry = channel_entry(channel, seq), old = READ_ONCE(*entry);
-	u64 tag = (u32)((old >> 32) + 1);
+	u64 *entry = channel_entry(channel, seq), old, tag;
 
+	/* A reader polls this line. Have it on its way while the message's stores drain. */
+	prefetchw(entry);
+	old = READ_ONCE(*entry);
+	tag = (u32)((old >> 32) + 1);
 	if (unlikely(tag != channel_tag(channel, seq)))
 		return false;
 	/* Releases the message's bytes to the acquire in reader_next(). */
 	if (unlikely(!try_cmpxchg(entry, &old, tag << 32 | place)))
 		return false;
-	/* Whoever reads the hint must also see that the entries before it are written. */
-	smp_store_release(&channel->control->hint, seq + 1);
+	/* The CAS is a full barrier, so the entries before the hint are written before it. */
+	WRITE_ONCE(channel->control->hint, seq + 1);
 	return true;
 }
 
@@ -342,8 +345,7 @@ static __always_inline bool channel_commit_at_hint(struct channel_writer *writer
 {
 	const struct channel *channel = writer->channel;
 
-	/* Pairs with the release in channel_try_append(). */
-	*seq = smp_load_acquire(&channel->control->hint);
+	*seq = READ_ONCE(channel->control->hint);
 	if (unlikely(!channel_try_append(channel, place, *seq)))
 		return false;
 	writer->end = *seq + 1;

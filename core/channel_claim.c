@@ -125,12 +125,27 @@ static int search_from(struct claim *claim, u32 index)
 	return oldest;
 }
 
+/*
+ * Short messages leave the ring long before the hand is round. Turn back to blocks that have
+ * been out of it for a while, so that few cache lines and pages are in use.
+ */
+static u32 turn_back(const struct claim *claim, u32 index)
+{
+	u32 earlier = array_index_nospec(index / 2, claim->tier->nr_blocks);
+	const struct karena_channel_block *block =
+		&claim->channel->blocks[claim->tier->first_block + earlier];
+	u64 long_gone = claim->oldest - claim->channel->mask / 2;
+
+	return !READ_ONCE(block->owner) && seq_before(READ_ONCE(block->end), long_gone) ? earlier :
+											  index;
+}
+
 /* Search from the hand, and move it on. A block's number, or -1. */
 static int search(struct claim *claim)
 {
 	u32 nr = claim->tier->nr_blocks;
 	u64 hand = env_fetch_add(claim->hand, 1);
-	int index = search_from(claim, (u32)hand++ % nr);
+	int index = search_from(claim, turn_back(claim, (u32)hand++ % nr));
 
 	if (index < 0)
 		return -1;
@@ -291,7 +306,8 @@ void channel_block_free(const struct channel *channel, u32 number, u64 owner, u6
 	if (READ_ONCE(block->owner) != owner)
 		return;
 	/* A death from here on may count it twice. One never counted would stay kept too long. */
-	WRITE_ONCE(block->stamp, make_stamp(end, filled ? env_fetch_add(count, 1) : READ_ONCE(*count)));
+	WRITE_ONCE(block->stamp,
+		   make_stamp(end, filled ? env_fetch_add(count, 1) : READ_ONCE(*count)));
 	WRITE_ONCE(block->end, end);
 	channel_block_disown(block, owner);
 }

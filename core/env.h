@@ -156,7 +156,12 @@ bool env_equal_racy(const void *a, const void *b, size_t len);
 #define unlikely(x) __builtin_expect(!!(x), 0)
 #define array_index_nospec(index, size) (index)
 #define prefetch(p) __builtin_prefetch(p, 0)
+#ifdef __x86_64__
+/* Unless told of a newer CPU, compilers would only fetch the line for reading. */
+#define prefetchw(p) ({ __asm__("prefetchw %a0" : : "p"(p)); })
+#else
 #define prefetchw(p) __builtin_prefetch(p, 1)
+#endif
 
 #define U32_MAX (~0U)
 #define U64_MAX (~0ULL)
