@@ -11,6 +11,7 @@ guest := $(call objects,guest.c bench.c)
 all: $(O)/bench/native $(O)/bench/guest $(O)/bench/simulated
 
 $(call objects,guest.c): | $(call skeletons,cases.bpf.c)
+$(call objects,capacity.c): | $(call skeletons,capacity.bpf.c)
 $(call objects,timed.c): | $(call skeletons,ringbuf.bpf.c)
 $(call objects,channel.c): CPPFLAGS += $(addprefix -isystem ,$(wildcard /usr/include/iceoryx/v*))
 $(call objects,tree.cpp): CXXFLAGS += -DNDEBUG

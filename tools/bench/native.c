@@ -13,6 +13,7 @@ int main(void)
 	pin(0);
 	bench_publish();
 	bench_channel();
+	bench_capacity();
 	bench_timed();
 	bench_lanes();
 	bench_queue();

@@ -19,6 +19,7 @@ void make_lanes_idle(const struct karena_channel *channel);
 
 void bench_publish(void);
 void bench_channel(void);
+void bench_capacity(void);
 void bench_timed(void);
 void bench_lanes(void);
 void bench_queue(void);
