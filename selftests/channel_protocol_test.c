@@ -77,7 +77,8 @@ static long copy_message(struct reader *reader, __u32 place)
 			return -1;
 		memcpy(reader->copy, record + 8, len);
 		__atomic_thread_fence(__ATOMIC_ACQUIRE);
-		if ((__s64)(reader->next - word(reader, geometry->blocks_offset + block * 32 + 8)) < 0)
+		if ((__s64)(reader->next - word(reader, geometry->blocks_offset + block * 32 + 8)) <
+		    0)
 			return -1;
 		return len;
 	}
@@ -90,8 +91,8 @@ static long receive(struct reader *reader)
 	__u64 capacity = reader->geometry.config.capacity;
 
 	for (;;) {
-		__u64 entry =
-			word(reader, reader->geometry.ring_offset + reader->next % capacity * 8);
+		__u64 entry = word(reader,
+				   reader->geometry.ring_offset + reader->next % capacity * 8);
 		__s32 laps = (entry >> 32) - (reader->next / capacity + 0x3c6ef372);
 		long len;
 
@@ -146,7 +147,8 @@ static __u64 failed_publishes(const struct reader *reader)
 
 	for (__u32 slot = 0; slot < load((const __u32 *)(reader->region + 44)); slot++)
 		for (int i = 0; i < 8; i++)
-			sum += word(reader, reader->geometry.publishers_offset + slot * 128 + i * 8);
+			sum += word(reader,
+				    reader->geometry.publishers_offset + slot * 128 + i * 8);
 	return sum;
 }
 
@@ -157,7 +159,7 @@ TEST(reader_from_the_manual_agrees_with_the_library)
 						 .first_seq = -500ULL);
 	struct karena_publisher *publisher = karena_publisher__new(channel, NULL);
 	struct karena_subscriber *subscriber = SUBSCRIBER(channel);
-	KARENA_OPTS(karena_object_info, object);
+	struct karena_object_info object = { .size = sizeof(object) };
 	static char buffer[MAX_SIZE];
 	static struct reader reader;
 	struct karena_message message;
@@ -171,7 +173,8 @@ TEST(reader_from_the_manual_agrees_with_the_library)
 		for (int i = 0; i < burst; i++, sent++) {
 			if (burst % 5 == 0 && i == burst - 2)
 				damage_and_repair(channel, publisher, &reader.geometry);
-			ASSERT_EQ(0, send_payload(publisher, 0, sent, i % 3 ? 16 + i : MAX_SIZE - i));
+			ASSERT_EQ(0,
+				  send_payload(publisher, 0, sent, i % 3 ? 16 + i : MAX_SIZE - i));
 		}
 		ASSERT_TRUE(is_readable(&reader));
 		while (!karena_subscriber__receive(subscriber, buffer, MAX_SIZE, &message, 0)) {

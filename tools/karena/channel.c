@@ -2,6 +2,9 @@
 /* Making, removing, describing and checking channels. */
 #include "cli.h"
 
+/* Ring buffers are often this many bytes, or more; so many messages can take 200 MiB. */
+#define SURPRISING_CAPACITY (64 << 10)
+
 static int describe(const struct request *request, const struct karena_channel *channel)
 {
 	KARENA_OPTS(karena_object_info, object);
@@ -17,9 +20,11 @@ static int describe(const struct request *request, const struct karena_channel *
 	json_add_text(result, "pattern",
 		      patterns[config->pattern < ARRAY_SIZE(patterns) ? config->pattern : 0]);
 	json_add_bool(result, "bpf_only", config->flags & KARENA_CHANNEL_F_BPF_ONLY);
+	json_add_number(result, "size", config->bytes);
 	json_add_field(result, config, capacity);
 	json_add_field(result, config, max_size);
 	json_add_field(result, config, budget);
+	json_add_field(result, config, max_writers);
 	json_add_field(result, config, max_publishers);
 	json_add_field(result, config, max_subscribers);
 	json_add_field(result, config, max_views);
@@ -34,6 +39,24 @@ static int describe(const struct request *request, const struct karena_channel *
 		json_add_number(row, "blocks", tier->nr_blocks);
 	}
 	return report(request, result, EXIT_SUCCESS);
+}
+
+/* Say so if the channel has taken more memory than its creator is likely to expect. */
+static void mention_size(const struct request *request, const struct karena_channel *channel)
+{
+	KARENA_OPTS(karena_channel_info, info);
+	const struct karena_channel_config *asked = &request->create.config;
+	double mib;
+
+	if (karena_channel__info(channel, NULL, &info))
+		return;
+	mib = info.geometry.bytes / 1048576.0;
+	if (asked->bytes && info.geometry.bytes > asked->bytes)
+		complain("\"%s\" takes %.1f MiB, more than --size: its %u CPUs need spare blocks",
+			 request->names[0], mib, info.geometry.nr_cpus);
+	else if (!asked->bytes && asked->capacity >= SURPRISING_CAPACITY)
+		complain("\"%s\" takes %.0f MiB: --capacity counts messages; for bytes, use --size",
+			 request->names[0], mib);
 }
 
 int do_create(const struct request *request)
@@ -54,6 +77,7 @@ int do_create(const struct request *request)
 		karena_channel__unlink(request->names[0], NULL);
 		return EXIT_FAILURE;
 	}
+	mention_size(request, channel);
 	return request->json ? describe(request, channel) : EXIT_SUCCESS;
 }
 

@@ -7,8 +7,11 @@ static const struct flag {
 	char id;
 	const char *name, *value, *help;
 } flags[] = {
+	{ 'z', "size", "BYTES", "memory in all, as for a ring buffer; the rest is derived" },
 	{ 'c', "capacity", "N", "messages that it keeps, rounded up to a power of two (4096)" },
 	{ 's', "max-size", "BYTES", "of one message, as in 200, 64K or 8M (64K)" },
+	{ 'u', "budget", "BYTES", "of messages that each tier of sizes keeps, at least (4M)" },
+	{ 'k', "max-writers", "N", "messages of over 5K that can be written at once" },
 	{ 'S', "size", "BYTES", "from 64K to 4G; it must be given" },
 	{ 'Q', "queue", "NAME", "add a queue; this and the next three may be repeated" },
 	{ 'R', "tree", "NAME", "add a tree" },
@@ -22,7 +25,8 @@ static const struct flag {
 	{ 'n', "count", "N", "stop after this many" },
 	{ 'H', "history", "N", "begin with up to this many earlier messages" },
 	{ 't', "timeout", "SECONDS", "stop when none has come for this long" },
-	{ 'w', "where", "FIELD=VALUE", "only messages whose field has this value; may be repeated" },
+	{ 'w', "where", "FIELD=VALUE",
+	  "only messages whose field has this value; may be repeated" },
 	{ 'r', "raw", NULL, "print bytes, even if the messages have a type" },
 	{ 'T', "type", "STRUCT", "the messages are this struct..." },
 	{ 'B', "btf", "FILE", "...of this BPF object or BTF file" },
@@ -36,7 +40,7 @@ static const struct command {
 	int least, most;
 	int (*run)(const struct request *request);
 } commands[] = {
-	{ "create", "NAME", "csmgbTBj", "make a channel that lasts until it is removed", 1, 1,
+	{ "create", "NAME", "zcsukmgbTBj", "make a channel that lasts until it is removed", 1, 1,
 	  do_create },
 	{ "rm", "NAME", "j", "remove a channel's name; its users keep it", 1, 1, do_rm },
 	{ "pub", "NAME", "j", "publish each line of standard input", 1, 1, do_pub },
@@ -90,6 +94,16 @@ static void set_flag(struct request *r, int id, const char *value)
 	struct karena_channel_config *config = &r->create.config;
 
 	switch (id) {
+	case 'z':
+		config->bytes = arg_size("--size", value, 1, KARENA_CHANNEL_MAX_BYTES);
+		break;
+	case 'u':
+		config->budget = arg_size("--budget", value, 1, KARENA_CHANNEL_MAX_BUDGET);
+		break;
+	case 'k':
+		config->max_writers = arg_number("--max-writers", value, 1,
+						 KARENA_CHANNEL_MAX_WRITERS);
+		break;
 	case 'c':
 		config->capacity = arg_messages("--capacity", value, 1,
 						KARENA_CHANNEL_MAX_CAPACITY);
