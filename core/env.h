@@ -158,7 +158,7 @@ bool env_equal_racy(const void *a, const void *b, size_t len);
 #define prefetch(p) __builtin_prefetch(p, 0)
 #ifdef __x86_64__
 /* Unless told of a newer CPU, compilers would only fetch the line for reading. */
-#define prefetchw(p) ({ __asm__("prefetchw %a0" : : "p"(p)); })
+#define prefetchw(p) ({ __asm__("prefetchw %0" : : "m"(*(const char *)(p))); })
 #else
 #define prefetchw(p) __builtin_prefetch(p, 1)
 #endif
