@@ -6,17 +6,38 @@
 #include "core/epoch.h"
 #include "core/intern.h"
 #include "core/queue.h"
-#include "core/tree.h"
+#include "core/tree_form.h"
 #include "input.h"
 #include "selftests/native/lib/test_heap.h"
 
 struct step {
 	struct test_heap *h;
 	struct heap_ctx *ctx;
-	u64 key, id, address;
+	u128 key;
+	u64 id, address;
 	u32 op, len;
 	int ret;
 };
+
+static int store_in_tree(const struct structure *tree, const struct step *s)
+{
+	u64 expected = 0;
+	int ret = 0;
+
+	switch (s->len % 4) {
+	case 0:
+		return tree_update(tree, s->ctx, s->key, 0, 0);
+	case 1:
+		return tree_add(tree, s->ctx, s->key, 1, NULL);
+	case 2:
+		return tree_compare_exchange(tree, s->ctx, s->key, &expected, 1);
+	default:
+		/* A run of keys, to fill the largest leaves. */
+		for (u32 i = 0; i < s->len / 4 % 64 && ret != -EUCLEAN; i++)
+			ret = tree_insert(tree, s->ctx, s->key ^ i, 0);
+		return ret;
+	}
+}
 
 static void operate(void *arg)
 {
@@ -42,19 +63,25 @@ static void operate(void *arg)
 		s->ret = queue_search(queue, s->key, buffer);
 		break;
 	case 4:
-		s->ret = tree_update(tree, s->ctx, s->key, 0, 0);
+		s->ret = store_in_tree(tree, s);
 		break;
 	case 5:
-		s->ret = tree_delete(tree, s->ctx, s->key, NULL);
+		if (s->len & 1)
+			s->ret = tree_delete_if(tree, s->ctx, s->key, 0);
+		else
+			s->ret = tree_delete(tree, s->ctx, s->key, NULL);
 		break;
 	case 6:
-		s->ret = tree_pop(tree, s->ctx, s->len & 1, NULL);
+		if (s->len & 2)
+			s->ret = tree_pop_below(tree, s->ctx, s->key, buffer, 1 + s->len / 4 % 64);
+		else
+			s->ret = tree_pop(tree, s->ctx, s->len & 1, buffer);
 		break;
 	case 7:
-		s->ret = tree_nearest(tree, s->ctx, s->key, s->len & 1, NULL);
+		s->ret = tree_nearest(tree, s->ctx, s->key, s->len & 1, buffer);
 		break;
 	case 8:
-		s->ret = tree_range(tree, s->ctx, s->key, U64_MAX, (void *)buffer, 64);
+		s->ret = tree_range(tree, s->ctx, s->key, key_max(tree->form), buffer, 64);
 		break;
 	case 9:
 		s->ret = tree_lookup(tree, s->ctx, s->key, NULL);
@@ -91,11 +118,16 @@ int LLVMFuzzerTestOneInput(const u8 *bytes, size_t size)
 	struct step s = { test_heap_eager() };
 	const struct heap_map *map = &s.h->heap.map;
 	struct input input = { bytes, size };
+	struct structure *tree;
 	bool spoiled = false;
 
 	memset(heap_at(map, map->first), 0, (map->span + CHUNK_WORDS) * 8);
-	for (u32 kind = KARENA_KIND_QUEUE; kind <= KARENA_KIND_INTERN; kind++)
-		test_structure(s.h, kind);
+	test_structure(s.h, KARENA_KIND_QUEUE);
+	tree = test_structure_like(s.h, (struct karena_structure_info){
+		.kind = KARENA_KIND_TREE, .form = take(&input, 1) % (KARENA_TREE_WIDE + 1) });
+	test_structure(s.h, KARENA_KIND_INTERN);
+	if (tree->form != KARENA_TREE_CLASSIC)
+		tree->leaf_pairs = 1 + take(&input, 1) % pairs_in(tree->form, LEAF_LARGE);
 	while (input.left) {
 		u32 choice = take(&input, 1);
 		struct frozen *dying = NULL;
@@ -112,7 +144,7 @@ int LLVMFuzzerTestOneInput(const u8 *bytes, size_t size)
 		s.op = choice % 18;
 		s.ctx = &s.h->ctx[choice / 18 % 2];
 		s.key = take(&input, 1);
-		s.key <<= take(&input, 1) % 64;
+		s.key = s.key << take(&input, 1) % (64 * key_words(tree->form)) & key_max(tree->form);
 		s.len = take(&input, 1) << choice / 36;
 		/* Some die half-way. The module's own work, the last operation, cannot. */
 		if (choice >= 198 && s.op < 15)
@@ -125,6 +157,7 @@ int LLVMFuzzerTestOneInput(const u8 *bytes, size_t size)
 		}
 		assert(spoiled || s.ret != -EUCLEAN);
 	}
+	tree_destroy(tree, &s.h->janitor);
 	test_heap_free(s.h);
 	return 0;
 }
