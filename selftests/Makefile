@@ -15,9 +15,11 @@ TEST_GEN_PROGS_EXTENDED := $(notdir $(basename $(wildcard helpers/*.c)))
 # The library as a plug-in would hold it, for a test to load and unload.
 TEST_GEN_FILES := plugin.so
 TEST_FILES := $(if $(wildcard lib/*.sh),lib)
+TEST_GEN_FILES += $(if $(filter go_test.sh,$(TEST_PROGS)),go)
 
 OVERRIDE_TARGETS := 1
 include $(KSELFTEST)/lib.mk
+include ../tools/go/rules.mk
 
 shared_objs := $(call objects,$(wildcard lib/*.c))
 test_objs := $(call objects,$(wildcard *_test.c helpers/*.c)) $(shared_objs)
@@ -37,6 +39,7 @@ $(OUTPUT)/plugin.so: $(LIBKARENA)
 
 # Scripts run beside the programs and ktap_helpers.sh, here as when installed.
 TEST_FILES += $(KSELFTEST)/kselftest/ktap_helpers.sh
+TEST_FILES += $(O)/obj/samples/noloader/noloader.bpf.o
 
 .PHONY: links
 all: links
