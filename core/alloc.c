@@ -26,6 +26,8 @@
 
 /* A context advances the epoch each time that it has taken this much for lasting blocks. */
 #define BYTES_PER_EPOCH 4096
+/* How often a context looks for blocks that others keep taking first. */
+#define SEARCH_ROUNDS (ENV_RETRIES / 16)
 
 static u32 chunk_ref(const struct heap_map *map, u32 number)
 {
@@ -108,7 +110,7 @@ static bool all_are_empty(const struct heap *heap, u32 class, u32 other, u64 *su
  */
 static int find_blocks(const struct heap *heap, u32 class)
 {
-	for (u32 tries = 0; tries < ENV_RETRIES; tries++) {
+	for (u32 tries = 0; tries < SEARCH_ROUNDS; tries++) {
 		int list = pool_pop_batch(heap, class);
 		u64 before, after;
 		u32 other;

@@ -48,6 +48,7 @@ static const unsigned int commands[] = {
 	KARENA_IOC_HEAP_STALL,
 	KARENA_IOC_QUEUE_WAKE,
 	KARENA_IOC_INTERN_RESET,
+	KARENA_IOC_STRUCTURE_REMOVE,
 	KARENA_IOC_CHANNEL_OPEN,
 	KARENA_IOC_CHANNEL_PUBLISH,
 	KARENA_IOC_CHANNEL_SUBSCRIBE,
@@ -83,6 +84,10 @@ static void make_sound(union argument *arg, unsigned int cmd, __u64 *seed)
 	case KARENA_IOC_INTERN_RESET:
 		arg->index.index = next_random(seed) % 4;
 		break;
+	case KARENA_IOC_STRUCTURE_REMOVE:
+		/* Seldom one that exists, since each waits for a grace period. */
+		arg->index.index = 3 + next_random(seed) % 64;
+		break;
 	case KARENA_IOC_THREAD_REMOVE:
 	case KARENA_IOC_HEAP_TRIM:
 		arg->index.index = karena_heap__geometry(rig.heap)->kernel_slots +
@@ -91,6 +96,7 @@ static void make_sound(union argument *arg, unsigned int cmd, __u64 *seed)
 	case KARENA_IOC_STRUCTURE_OPEN:
 		arg->structure.kind = KARENA_KIND_QUEUE + next_random(seed) % 3;
 		arg->structure.flags = KARENA_F_CREATE;
+		arg->structure.abilities = next_random(seed) % 64 ? KARENA_CAN_LET_GO : 0;
 		strcpy(arg->structure.name, name);
 		break;
 	case KARENA_IOC_CHANNEL_OPEN:

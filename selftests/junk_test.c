@@ -138,6 +138,21 @@ FIXTURE_TEARDOWN(junk)
 	EXPECT_STREQ("whole", bytes);
 }
 
+/* With small numbers, which can pass for chunks and readers, and with links. */
+static void spoil_annex(struct victim *v, size_t bytes_before)
+{
+	const struct karena_heap_geometry *g = karena_heap__geometry(v->rig.heap);
+	size_t slots = g->kernel_slots + g->max_threads;
+	size_t bytes = sizeof(struct karena_annex) +
+		       slots * KARENA_CLASSES * sizeof(struct karena_cache) +
+		       (g->guards + g->kernel_slots) * sizeof(__u32) +
+		       g->bytes / KARENA_CHUNK_SIZE * sizeof(struct karena_chunk_note);
+	__u32 *words = v->words + ((bytes_before - 1) | (KARENA_HEAP_ALIGN - 1)) / 4 + 1;
+
+	for (size_t i = 0; i < bytes / 4; i++)
+		words[i] = next_random(&v->seed) % (next_random(&v->seed) % 2 ? 80 : v->count / 2);
+}
+
 TEST_F(junk, in_a_heap_spoils_only_that_heap)
 {
 	KARENA_OPTS(karena_heap_opts, opts, .max_threads = 4, .max_structures = 3,
@@ -160,7 +175,11 @@ TEST_F(junk, in_a_heap_spoils_only_that_heap)
 		/* And at last nothing but junk. */
 		for (size_t i = 0; i < v.count; i++)
 			v.words[i] = round % 2 ? next_random(&v.seed) % (v.count / 2) : i / 2;
+		spoil_annex(&v, bytes);
 		in_threads(1, use_and_scribble, &v);
+		ASSERT_EQ(0, karena_structure__remove(karena_queue__structure(v.rig.queue)));
+		ASSERT_EQ(0, karena_structure__remove(karena_tree__structure(v.rig.tree)));
+		ASSERT_EQ(0, karena_structure__remove(karena_intern__structure(v.rig.store)));
 		heap_rig_close(&v.rig);
 	}
 	ASSERT_GT(v.refusals, 0);
