@@ -1,14 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0
 #
-# The benchmarks: one program for the host, one for the VM, and one for simulated CPUs.
+# The benchmarks: one program for the host, two for the VM, and one for simulated CPUs.
 
 include ../../scripts/common.mk
 
-native := $(call objects,$(filter-out guest.c simulated.c %.bpf.c,$(wildcard *.c *.cpp)))
+native := $(call objects,$(filter-out churn.c guest.c simulated.c %.bpf.c,$(wildcard *.c *.cpp)))
 guest := $(call objects,guest.c bench.c)
 
 .PHONY: all
-all: $(O)/bench/native $(O)/bench/guest $(O)/bench/simulated
+all: $(O)/bench/native $(O)/bench/guest $(O)/bench/churn $(O)/bench/simulated
 
 $(call objects,guest.c): | $(call skeletons,cases.bpf.c)
 $(call objects,capacity.c): | $(call skeletons,capacity.bpf.c)
@@ -25,6 +25,10 @@ $(O)/bench/native: $(native) $(CORE_OBJS) $(LIBKARENA)
 	$(link)
 
 $(O)/bench/guest: $(guest) $(LIBKARENA)
+	$(link)
+
+$(call objects,churn.c): | $(call skeletons,churn.bpf.c)
+$(O)/bench/churn: $(call objects,churn.c bench.c) $(LIBKARENA)
 	$(link)
 
 # It runs core/ under the native tests' scheduler, which comes before each shared access.
