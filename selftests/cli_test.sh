@@ -45,6 +45,40 @@ a_subscriber_may_start_before_the_channel() {
 	karena rm early
 }
 
+lanes_are_made_merged_split_and_their_losses_named() {
+	local lane
+
+	karena create lanes --lanes --time --size 64K --json | holds '.lanes and .time and .version == 2'
+	mkfifo lines
+	karena pub lanes <lines &
+	exec 3>lines
+	echo a >&3
+	eventually karena sub lanes --history 1 --count 1 --timeout 0
+	echo b | karena pub lanes
+	echo c >&3
+	exec 3>&-
+	wait $!
+	karena sub lanes --history 9 --merge 0.2 --timeout 0 --json | jq -s . >out
+	holds '[.[].data] == ["a", "b", "c"] and [.[].seq] == [0, 0, 1] and all(.late | not) and
+		.[1].lane == .[0].lane + 1 and .[0].time_ns < .[1].time_ns' <out
+	lane=$(jq '.[0].lane' out)
+	[ "$(karena sub lanes --history 9 --timeout 0 --reader 1/2)" = b ]
+
+	karena sub lanes --timeout 1 >out 2>err &
+	eventually has_subscriber lanes
+	kill -STOP $!
+	seq 10000 | karena pub lanes
+	kill -CONT $!
+	wait $!
+	grep -q "lost $((10000 - $(wc -l <out))) messages of lane $lane, 2 to " err
+	karena diagnose lanes
+	ends_with 2 'K/N' karena sub lanes --reader 2/2
+	ends_with 2 'K/N' karena sub lanes --reader 1
+	ends_with 2 'at most 60' karena sub lanes --merge 61
+	karena rm lanes
+	ends_with 1 'needs lanes' karena create lanes --time
+}
+
 losses_are_exact_and_go_to_standard_error() {
 	karena create small --capacity 8
 	karena sub small --count 8 >out 2>err &
@@ -194,4 +228,5 @@ run_cases heap_create_makes_a_lasting_heap_and_its_structures \
 	sub_ends_quietly_when_its_reader_does a_long_line_is_named_and_the_rest_go_out \
 	options_reach_the_channel_and_rights_hold mistakes_are_explained \
 	names_stay_data_in_json_and_prometheus diagnose_finds_a_scribble_and_repair_mends_it \
+	lanes_are_made_merged_split_and_their_losses_named \
 	schemas_are_shown_and_compared heaps_are_shown_dumped_verified_and_removed

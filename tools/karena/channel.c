@@ -20,6 +20,8 @@ static int describe(const struct request *request, const struct karena_channel *
 	json_add_text(result, "pattern",
 		      patterns[config->pattern < ARRAY_SIZE(patterns) ? config->pattern : 0]);
 	json_add_bool(result, "bpf_only", config->flags & KARENA_CHANNEL_F_BPF_ONLY);
+	json_add_bool(result, "lanes", config->flags & KARENA_CHANNEL_F_LANES);
+	json_add_bool(result, "time", config->flags & KARENA_CHANNEL_F_TIME);
 	json_add_number(result, "size", config->bytes);
 	json_add_field(result, config, capacity);
 	json_add_field(result, config, max_size);

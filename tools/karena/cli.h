@@ -43,6 +43,7 @@ struct request {
 	struct type_options type;
 	uint64_t count; /* UINT64_MAX if not given */
 	uint64_t history;
+	struct karena_subscriber_opts lanes; /* only its options about lanes */
 	int64_t timeout_ms; /* negative if not given */
 	int64_t interval_ms;
 };

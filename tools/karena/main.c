@@ -22,6 +22,12 @@ static const struct flag {
 	{ 'm', "mode", "OCTAL", "read bits allow subscribing, write bits publishing (600)" },
 	{ 'g', "group", "G", "its group, by name or number (yours)" },
 	{ 'b', "bpf-only", NULL, "let only BPF programs publish" },
+	{ 'l', "lanes", NULL,
+	  "give each CPU and publisher a lane: faster, but in no common order" },
+	{ 'e', "time", NULL, "with --lanes: give each message the time of its commit" },
+	{ 'G', "merge", "SECONDS",
+	  "lanes in order of time, holding a message back at most so long" },
+	{ 'K', "reader", "K/N", "only the lanes whose number is K modulo N" },
 	{ 'n', "count", "N", "stop after this many" },
 	{ 'H', "history", "N", "begin with up to this many earlier messages" },
 	{ 't', "timeout", "SECONDS", "stop when none has come for this long" },
@@ -40,12 +46,12 @@ static const struct command {
 	int least, most;
 	int (*run)(const struct request *request);
 } commands[] = {
-	{ "create", "NAME", "zcsukmgbTBj", "make a channel that lasts until it is removed", 1, 1,
+	{ "create", "NAME", "zcsukmgbleTBj", "make a channel that lasts until it is removed", 1, 1,
 	  do_create },
 	{ "rm", "NAME", "j", "remove a channel's name; its users keep it", 1, 1, do_rm },
 	{ "pub", "NAME", "j", "publish each line of standard input", 1, 1, do_pub },
-	{ "sub", "NAME", "nHtwrTBj", "print each message, waiting for the channel if need be", 1, 1,
-	  do_sub },
+	{ "sub", "NAME", "nHtGKwrTBj", "print each message, waiting for the channel if need be", 1,
+	  1, do_sub },
 	{ "list", "", "j", "list channels and heaps", 0, 0, do_list },
 	{ "info", "NAME", "j", "show a channel's owner and geometry", 1, 1, do_info },
 	{ "stats", "[NAME]", "pj", "show the counters of a channel, or of all", 0, 1, do_stats },
@@ -87,6 +93,32 @@ static int help(const struct command *command)
 			printf("  --%s %-*s %s\n", f->name, 17 - (int)strlen(f->name),
 			       f->value ?: "", f->help);
 	return EXIT_SUCCESS;
+}
+
+static void set_merge(struct karena_subscriber_opts *how, const char *text)
+{
+	int64_t ms = arg_seconds("--merge", text);
+
+	if (ms > KARENA_CHANNEL_MAX_DELAY_US / 1000) {
+		complain("--merge takes at most %d seconds", KARENA_CHANNEL_MAX_DELAY_US / 1000000);
+		exit(EXIT_USAGE);
+	}
+	how->flags |= KARENA_SUBSCRIBE_F_MERGE;
+	how->merge_delay_us = ms * 1000;
+}
+
+static void set_reader(struct karena_subscriber_opts *how, const char *text)
+{
+	const char *slash = strchr(text, '/');
+	char *reader = slash ? strndup(text, slash - text) : NULL;
+
+	if (!reader) {
+		complain("--reader takes K/N, as in 0/2 and 1/2 for two readers");
+		exit(EXIT_USAGE);
+	}
+	how->readers = arg_number("N in --reader K/N", slash + 1, 1, KARENA_LANES_MAX);
+	how->reader = arg_number("K in --reader K/N", reader, 0, how->readers - 1);
+	free(reader);
 }
 
 static void set_flag(struct request *r, int id, const char *value)
@@ -140,6 +172,18 @@ static void set_flag(struct request *r, int id, const char *value)
 		break;
 	case 'b':
 		config->flags |= KARENA_CHANNEL_F_BPF_ONLY;
+		break;
+	case 'l':
+		config->flags |= KARENA_CHANNEL_F_LANES;
+		break;
+	case 'e':
+		config->flags |= KARENA_CHANNEL_F_TIME;
+		break;
+	case 'G':
+		set_merge(&r->lanes, value);
+		break;
+	case 'K':
+		set_reader(&r->lanes, value);
 		break;
 	case 'n':
 		r->count = arg_number("--count", value, 0, UINT64_MAX - 1);

@@ -74,6 +74,7 @@ struct reader {
 	void *buffer;
 	size_t room;
 	bool terminal;
+	__u32 form; /* the channel's flags */
 	struct selection selection;
 	bool waited; /* for the channel to be created */
 	bool started; /* a message has come */
@@ -112,13 +113,16 @@ static struct karena_channel *await_channel(struct reader *reader)
 
 static bool subscribe(struct reader *reader)
 {
-	KARENA_OPTS(karena_subscriber_opts, how, .flags = KARENA_SUBSCRIBE_F_LOSSES,
-		    .history = reader->request->history);
+	struct karena_subscriber_opts how = reader->request->lanes;
 	KARENA_OPTS(karena_channel_info, info);
 	struct karena_channel *channel = await_channel(reader);
 
 	if (!channel || karena_channel__info(channel, NULL, &info))
 		return false;
+	reader->form = info.geometry.config.flags;
+	how.size = sizeof(how);
+	how.flags |= KARENA_SUBSCRIBE_F_LOSSES;
+	how.history = reader->request->history;
 	/* Unlike history, this reports what has gone already. */
 	if (reader->waited) {
 		how.flags |= KARENA_SUBSCRIBE_F_RESUME;
@@ -131,14 +135,21 @@ static bool subscribe(struct reader *reader)
 	return reader->subscriber;
 }
 
-static void print_loss(struct reader *reader, __u64 lost, __u64 next_seq)
+/* The @next message, or a report in its place, says what was lost before it. */
+static void print_loss(struct reader *reader, const struct karena_message *next)
 {
+	__u64 lost = next->lost, first = next->seq - lost, last = next->seq - 1;
+
 	reader->lost += lost;
 	reader->lost_since_print += lost;
-	if (lost)
+	if (lost && (reader->form & KARENA_CHANNEL_F_LANES))
+		complain(
+			"lost %llu messages of lane %u, %llu to %llu: read faster, or create the channel with a larger --size",
+			lost, next->lane, first, last);
+	else if (lost)
 		complain(
 			"lost %llu messages, %llu to %llu: read faster, or create the channel with a larger --capacity",
-			lost, next_seq - lost, next_seq - 1);
+			lost, first, last);
 }
 
 static struct karena_position position_of(const struct reader *reader)
@@ -171,6 +182,12 @@ static void print_json(const struct reader *reader, const struct karena_type *ty
 	json_add_field(line, message, seq);
 	json_add_number(line, "lost", reader->lost_since_print);
 	json_add_field(line, message, publisher);
+	if (reader->form & KARENA_CHANNEL_F_LANES)
+		json_add_field(line, message, lane);
+	if (reader->form & KARENA_CHANNEL_F_TIME)
+		json_add_field(line, message, time_ns);
+	if (reader->request->lanes.flags & KARENA_SUBSCRIBE_F_MERGE)
+		json_add_bool(line, "late", message->flags & KARENA_MESSAGE_F_LATE);
 	json_add_field(line, message, len);
 	json_add_bytes(line, "data", message->data, message->len);
 	if (!type) {
@@ -213,7 +230,7 @@ static bool print_messages(struct reader *reader, const struct karena_message *m
 
 	for (const struct karena_message *message = messages; message < messages + count;
 	     message++) {
-		print_loss(reader, message->lost, message->seq);
+		print_loss(reader, message);
 		if (!selection_wants(&reader->selection, message))
 			continue;
 		if (request->json)
@@ -249,6 +266,8 @@ static int receive_all(struct reader *reader)
 {
 	const struct request *request = reader->request;
 	int64_t deadline = deadline_of(request);
+	/* A message that has come may then be a while in being received. */
+	bool holds = request->lanes.merge_delay_us;
 	struct karena_message messages[BATCH];
 
 	while (reader->printed < request->count && !stop_signal && output_flush()) {
@@ -256,13 +275,14 @@ static int receive_all(struct reader *reader)
 		int wait = ms_until(deadline, TICK_MS);
 		int count = karena_subscriber__receive_batch(reader->subscriber, reader->buffer,
 							     reader->room, messages,
-							     wanted < BATCH ? wanted : BATCH, wait);
+							     wanted < BATCH ? wanted : BATCH,
+							     wait ?: holds);
 
 		if (count > 0) {
 			if (!print_messages(reader, messages, count))
 				return EXIT_FAILURE;
 		} else if (count == -EOVERFLOW) {
-			print_loss(reader, messages[0].lost, messages[0].seq);
+			print_loss(reader, messages);
 		} else if (count != -EAGAIN && count != -EINTR) {
 			complain("cannot receive: %s; \"karena diagnose\" may say why",
 				 strerror(-count));
@@ -273,7 +293,7 @@ static int receive_all(struct reader *reader)
 		if (reader->printed > before) {
 			deadline = deadline_of(request);
 			reader->horizon = 0;
-		} else if (!wait && (count < 0 || has_caught_up(reader))) {
+		} else if (!wait && ((count < 0 && !holds) || has_caught_up(reader))) {
 			return time_is_up(reader);
 		}
 	}
@@ -300,7 +320,12 @@ int do_sub(const struct request *request)
 
 	/* What has come to light since the last report. */
 	position = position_of(&reader);
-	print_loss(&reader, position.lost - reader.lost, position.next_seq);
+	if (!(reader.form & KARENA_CHANNEL_F_LANES))
+		print_loss(&reader,
+			   &(struct karena_message){ .seq = position.next_seq,
+						     .lost = position.lost - reader.lost });
+	else if (position.lost != reader.lost)
+		complain("lost %llu more messages", position.lost - reader.lost);
 	print_failures(&reader, true);
 	return status;
 }
