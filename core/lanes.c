@@ -133,10 +133,11 @@ static bool is_stale(const struct lanes *lanes, u64 ticket, u64 entry)
 {
 	u64 last_lap = lanes_make_entry(ticket / lanes->nr_blocks - 1, 0, 0);
 
-	/* This only spares a load of the hand, which all writers fight over. */
+	/* This only spares a look at the hand, which all writers fight over. */
 	if (likely((entry ^ last_lap) >> KARENA_LANES_ENTRY_LAP_SHIFT == 0))
 		return false;
-	return READ_ONCE(lanes->control->hand) - ticket > lanes->nr_blocks;
+	/* A plain load might give a hand that is older than @entry. */
+	return env_fetch_add(&lanes->control->hand, 0) - ticket > lanes->nr_blocks;
 }
 
 /* Swap the writer's block for the one that @ticket names. -ENOENT if there is none to take. */
@@ -144,8 +145,7 @@ static int swap_at(struct lanes_writer *writer, u64 ticket, struct lanes_place *
 {
 	const struct lanes *lanes = writer->lanes;
 	u32 index = ticket % lanes->nr_blocks, lane = lanes_writer_lane(writer);
-	/* Pairs with the CAS of a later lap, so that is_stale() sees that lap's hand. */
-	u64 entry = smp_load_acquire(&lanes->ring[index]);
+	u64 entry = READ_ONCE(lanes->ring[index]);
 	u64 busy = lanes_make_entry(ticket / lanes->nr_blocks, lane, block_of(writer)) |
 		   KARENA_LANES_ENTRY_BUSY;
 

@@ -8,7 +8,7 @@
 #define LINES 128U
 
 #define BLOCK_MIN 256
-#define BLOCK_MAX (16 * KIB)
+#define BLOCK_MAX (64 * KIB)
 /* Unless the creator states the pool's size, it is large enough for blocks of this size. */
 #define BLOCK_DEFAULT (2 * KIB)
 /* Blocks in the pool for each lane that there could be, so that holes are few... */
