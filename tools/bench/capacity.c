@@ -18,6 +18,7 @@ struct store {
 	struct capacity_bpf *bpf;
 	struct ring_buffer *reader;
 	uint64_t sent;
+	double bytes;
 };
 
 static uint32_t length_of(uint64_t n)
@@ -41,7 +42,7 @@ static double channel_round(void *arg)
 		check(message.len == length_of(message.seq));
 		held = message.lost ? 1 : held + 1;
 	}
-	return (double)store->geometry.bytes / held;
+	return store->bytes / held;
 }
 
 static int ignore(void *unused, void *data, size_t len)
@@ -67,10 +68,10 @@ static double ringbuf_round(void *arg)
 	return (double)bpf_map__max_entries(store->bpf->maps.ring) / held;
 }
 
-static void compare_with_total(const char *name, uint64_t bytes)
+static void compare_with_total(const char *name, uint64_t bytes, uint32_t flags)
 {
 	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE,
-		    .config = { .max_size = LONGEST, .bytes = bytes });
+		    .config = { .max_size = LONGEST, .bytes = bytes, .flags = flags });
 	KARENA_OPTS(karena_channel_info, info);
 	struct karena_channel *channel;
 	struct store ours = {}, peer = {};
@@ -92,6 +93,10 @@ static void compare_with_total(const char *name, uint64_t bytes)
 	check((ours.subscriber = karena_subscriber__new(channel, NULL)));
 	check(!karena_channel__info(channel, NULL, &info));
 	ours.geometry = info.geometry;
+	ours.bytes = info.geometry.bytes;
+	/* The module's buffers for long reservations are not in the region. */
+	if (flags & KARENA_CHANNEL_F_LANES)
+		ours.bytes += info.geometry.config.max_writers * LONGEST;
 
 	compare(name, "bytes/message", ROUNDS, (struct side){ channel_round, &ours },
 		(struct side){ ringbuf_round, &peer });
@@ -101,6 +106,7 @@ static void compare_with_total(const char *name, uint64_t bytes)
 
 void bench_capacity(void)
 {
-	compare_with_total("native/channel-memory-16M", 16 << 20);
-	compare_with_total("native/channel-memory-default", 0);
+	compare_with_total("native/channel-memory-16M", 16 << 20, 0);
+	compare_with_total("native/channel-memory-default", 0, 0);
+	compare_with_total("native/lanes-memory-16M", 16 << 20, KARENA_CHANNEL_F_LANES);
 }

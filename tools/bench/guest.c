@@ -281,6 +281,28 @@ static void bench_ipv6_ranges(void)
 		      LOAD(trie_lookup6, .count = KEYS, .sum = sum));
 }
 
+static void bench_lanes(void)
+{
+	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_EXCL,
+		    .config = { .flags = KARENA_CHANNEL_F_LANES, .bytes = 4 << 20 });
+	struct karena_channel *channel = karena_channel__open("bench-lanes", &opts);
+
+	check(channel && (subscribers[0] = karena_subscriber__new(channel, NULL)));
+	bpf->bss->channel = karena_channel__handle(channel);
+	compare_loads("lanes-publish", LOAD(publish, 1), LOAD(one_ring, 1));
+	compare_loads("lanes-in-place", LOAD(reserve, 1), LOAD(one_ring, 1));
+	if (producers == 1) {
+		sleeper = epoll_create1(0);
+		watch(karena_subscriber__fd(subscribers[0]));
+		watch(bpf_map__fd(bpf->maps.ring0));
+		compare_loads("lanes-wake", LOAD(publish, 1, true), LOAD(one_ring, 1, true));
+		close(sleeper);
+	}
+	karena_subscriber__free(subscribers[0]);
+	subscribers[0] = NULL;
+	karena_channel__close(channel);
+}
+
 static void bench_tree(void)
 {
 	KARENA_OPTS(karena_structure_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_CLASSIC);
@@ -413,6 +435,7 @@ int main(int argc, char **argv)
 	      !ring_buffer__add(rings, bpf_map__fd(bpf->maps.ring3), take, NULL));
 
 	bench_events();
+	bench_lanes();
 	bench_tree();
 	bench_intern(timed);
 	if (!timed) {
@@ -427,6 +450,7 @@ int main(int argc, char **argv)
 	while (timed && producers < cpu_count() && 2 * producers <= MAX_PRODUCERS) {
 		producers = 2 * producers < cpu_count() ? 2 * producers : cpu_count();
 		bench_events();
+		bench_lanes();
 	}
 	return 0;
 }

@@ -195,7 +195,7 @@ static double two_publishers(void *route)
 	return spent / BURST;
 }
 
-/* Two publishers, on one channel or on one each. */
+/* Two publishers, on one channel or on one each, with as much memory in all. */
 static struct route route_through(__u32 flags, int channels)
 {
 	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE,
@@ -204,7 +204,7 @@ static struct route route_through(__u32 flags, int channels)
 	struct karena_channel *channel = NULL;
 
 	if (flags & KARENA_CHANNEL_F_LANES)
-		opts.config.bytes = RING_BYTES;
+		opts.config.bytes = RING_BYTES / channels;
 	else
 		opts.config.budget = RING_BYTES * 3 / 4;
 	for (int i = 0; i < 2; i++) {
