@@ -105,11 +105,23 @@ static void make_sound(union argument *arg, unsigned int cmd, __u64 *seed)
 		arg->channel.config = (struct karena_channel_config){ 8, 100, 4096,
 								      .max_publishers = 2,
 								      .max_subscribers = 2 };
+		if (next_random(seed) % 2) {
+			arg->channel.config.flags = KARENA_CHANNEL_F_LANES | KARENA_CHANNEL_F_TIME;
+			arg->channel.config.bytes = 64 << 10;
+		}
 		strcpy(arg->channel.attr.name, name);
 		break;
 	case KARENA_IOC_CHANNEL_PUBLISH:
+		arg->subscribe.channel_fd = any_file(seed);
+		arg->subscribe.flags = KARENA_PUBLISH_F_LANES;
+		break;
 	case KARENA_IOC_CHANNEL_SUBSCRIBE:
 		arg->subscribe.channel_fd = any_file(seed);
+		arg->subscribe.flags = KARENA_SUBSCRIBE_F_LANES;
+		if (next_random(seed) % 4 == 0) {
+			arg->subscribe.flags |= KARENA_SUBSCRIBE_F_MERGE;
+			arg->subscribe.merge_delay_us = 100;
+		}
 		break;
 	case KARENA_IOC_UNLINK:
 		arg->unlink.kind = KARENA_KIND_CHANNEL;

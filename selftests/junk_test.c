@@ -185,10 +185,12 @@ TEST_F(junk, in_a_heap_spoils_only_that_heap)
 	ASSERT_GT(v.refusals, 0);
 }
 
-TEST_F(junk, in_a_channel_spoils_only_that_channel_until_a_repair)
+/* The @control_bytes from @control_offset in the shared part get a third of the junk. */
+static void spoil_a_channel(struct __test_metadata *_metadata, FIXTURE_DATA(junk) * self,
+			    struct karena_channel_config config, size_t control_offset,
+			    size_t control_bytes)
 {
-	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE,
-		    .config = { .capacity = 64, .max_size = 16384, .budget = 1 << 16 });
+	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE, .config = config);
 	KARENA_OPTS(karena_channel_health, health);
 	KARENA_OPTS(karena_channel_info, info);
 	struct victim v = { self->neighbour, chosen_seed() << 20 };
@@ -202,7 +204,7 @@ TEST_F(junk, in_a_channel_spoils_only_that_channel_until_a_repair)
 		       g->shared_offset);
 	ASSERT_NE(MAP_FAILED, v.words);
 	memcpy(v.hot,
-	       (size_t[3][2]){ { 0, sizeof(struct karena_channel_control) / 4 },
+	       (size_t[3][2]){ { control_offset / 4, control_bytes / 4 },
 			       { 0, (g->tiers[0].offset - g->shared_offset) / 4 },
 			       { 0, v.count } },
 	       sizeof(v.hot));
@@ -220,6 +222,25 @@ TEST_F(junk, in_a_channel_spoils_only_that_channel_until_a_repair)
 		ASSERT_TRUE(health.healthy);
 	}
 	ASSERT_GT(v.refusals, 0);
+}
+
+TEST_F(junk, in_a_channel_spoils_only_that_channel_until_a_repair)
+{
+	struct karena_channel_config config = { .capacity = 64,
+						.max_size = 16384,
+						.budget = 1 << 16 };
+
+	spoil_a_channel(_metadata, self, config, 0, sizeof(struct karena_channel_control));
+}
+
+TEST_F(junk, in_lanes_spoils_only_that_channel_until_a_repair)
+{
+	struct karena_channel_config config = { .flags = KARENA_CHANNEL_F_LANES,
+						.max_size = 16384,
+						.bytes = 1 << 16 };
+
+	spoil_a_channel(_metadata, self, config, sizeof(struct karena_lanes_control),
+			4 * sizeof(struct karena_lane_state));
 }
 
 TEST_HARNESS_MAIN

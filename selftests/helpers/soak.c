@@ -14,15 +14,19 @@
 
 #define READERS 3
 
-static void read_until_killed(struct contexts_rig *rig)
+static void read_until_killed(struct contexts_rig *rig, int channel)
 {
 	KARENA_OPTS(karena_subscriber_opts, how, .views = 1);
-	struct karena_subscriber *subscriber = karena_subscriber__new(rig->channel, &how);
+	struct karena_subscriber *subscriber;
+	static __u64 next[KARENA_LANES_MAX];
 	struct karena_pair pairs[64];
 	struct karena_message view;
-	__u64 next = 0;
 
-	must(subscriber);
+	if (channel == CHANNELS - 1) {
+		how.flags = KARENA_SUBSCRIBE_F_MERGE;
+		how.merge_delay_us = 5000;
+	}
+	must((subscriber = karena_subscriber__new(rig->channels[channel], &how)));
 	for (;;) {
 		int count = karena_tree__range(rig->tree, 0, -1ULL, pairs, 64);
 
@@ -31,9 +35,9 @@ static void read_until_killed(struct contexts_rig *rig)
 			     (!i || pairs[i].key > pairs[i - 1].key));
 		if (karena_subscriber__view(subscriber, &view, 100))
 			continue;
-		must(!next || view.seq == next + view.lost);
-		next = view.seq + 1;
-		must(!karena_structure__verify(karena_heap__structure(rig->heap, next % 3)));
+		must(!next[view.lane] || view.seq == next[view.lane] + view.lost);
+		next[view.lane] = view.seq + 1;
+		must(!karena_structure__verify(karena_heap__structure(rig->heap, view.seq % 3)));
 		memcpy(pairs, view.data, sizeof(*pairs));
 		must(pairs->value == ~pairs->key && !karena_subscriber__release(subscriber, &view));
 	}
@@ -42,10 +46,12 @@ static void read_until_killed(struct contexts_rig *rig)
 /* Only a child gets new pid and time namespaces. Its parent ends, and leaves it to us. */
 static pid_t start_reader(struct contexts_rig *rig)
 {
+	static unsigned int turn;
 	static pid_t *reader;
 	pid_t parent;
 
 	reader = reader ?: memory_shared(sizeof(*reader));
+	turn++;
 	parent = child_fork();
 	if (!parent) {
 		pid_t child;
@@ -54,7 +60,7 @@ static pid_t start_reader(struct contexts_rig *rig)
 		must(dprintf(open("/proc/self/timens_offsets", O_WRONLY), "monotonic 999 0\n") > 0);
 		child = fork();
 		if (!child)
-			read_until_killed(rig);
+			read_until_killed(rig, turn % CHANNELS);
 		*reader = child;
 		_exit(child < 0);
 	}

@@ -7,6 +7,9 @@
 #define TREE_KEYS 200
 #define ITEMS 1000
 
+/* An ordered one, one with lanes, and one with lanes and times. */
+#define CHANNELS 3
+
 enum source {
 	FROM_LSM,
 	FROM_SLEEPABLE_LSM,
@@ -29,7 +32,7 @@ struct outcome {
 };
 
 struct outcomes {
-	struct outcome pushes, inserts, pops, publishes;
+	struct outcome pushes, inserts, pops, publishes[CHANNELS];
 	__u64 firsts;
 };
 

@@ -5,9 +5,24 @@
 #include <sys/stat.h>
 #include <sys/syscall.h>
 
+static void open_channel(struct contexts_rig *rig, int i)
+{
+	static const __u32 forms[CHANNELS] = { 0, KARENA_CHANNEL_F_LANES,
+					       KARENA_CHANNEL_F_LANES | KARENA_CHANNEL_F_TIME };
+	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_EXCL,
+		    .config = { .flags = forms[i], .bytes = i ? 128 << 10 : 0 });
+	KARENA_OPTS(karena_subscriber_opts, how,
+		    .flags = forms[i] & KARENA_CHANNEL_F_TIME ? KARENA_SUBSCRIBE_F_MERGE : 0);
+	char name[16];
+
+	snprintf(name, sizeof(name), "contexts-%d", i);
+	must((rig->channels[i] = karena_channel__open(name, &opts)));
+	must((rig->subscribers[i] = karena_subscriber__new(rig->channels[i], &how)));
+	rig->bpf->bss->channels[i] = karena_channel__handle(rig->channels[i]);
+}
+
 void contexts_rig_open(struct contexts_rig *rig, bool all, __u64 budget)
 {
-	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_EXCL);
 	struct bpf_program *program;
 
 	*rig = (struct contexts_rig){ contexts_bpf__open() };
@@ -19,14 +34,13 @@ void contexts_rig_open(struct contexts_rig *rig, bool all, __u64 budget)
 	must((rig->queue = karena_queue__open(rig->heap, "queue", NULL)));
 	must((rig->tree = karena_tree__open(rig->heap, "tree", NULL)));
 	must((rig->store = karena_intern__open(rig->heap, "store", NULL)));
-	must((rig->channel = karena_channel__open("contexts", &opts)));
 	must((rig->consumer = karena_consumer__open(rig->queue)));
-	must((rig->subscriber = karena_subscriber__new(rig->channel, NULL)));
+	for (int i = 0; i < CHANNELS; i++)
+		open_channel(rig, i);
 	rig->bpf->bss->heap = karena_heap__handle(rig->heap);
 	rig->bpf->bss->queue = karena_queue__handle(rig->queue);
 	rig->bpf->bss->tree = karena_tree__handle(rig->tree);
 	rig->bpf->bss->store = karena_intern__handle(rig->store);
-	rig->bpf->bss->channel = karena_channel__handle(rig->channel);
 	rig->bpf->bss->budget = budget;
 }
 
@@ -39,10 +53,12 @@ void contexts_rig_drain(struct contexts_rig *rig)
 	for (; !(err = karena_consumer__pop(rig->consumer, &event)); rig->popped++)
 		must(event.value == ~event.key);
 	must(err == -EAGAIN || err == -EBUSY);
-	while (!(err = karena_subscriber__receive(rig->subscriber, &event, sizeof(event), &message,
-						  0)))
-		must(message.len == sizeof(event) && event.value == ~event.key);
-	must(err == -EAGAIN);
+	for (int i = 0; i < CHANNELS; i++) {
+		while (!(err = karena_subscriber__receive(rig->subscribers[i], &event,
+							  sizeof(event), &message, 0)))
+			must(message.len == sizeof(event) && event.value == ~event.key);
+		must(err == -EAGAIN);
+	}
 }
 
 /* Failures may come of a lack of contexts or retries, and of nothing else. */
@@ -57,14 +73,29 @@ static void audit_structure(struct karena_structure *structure, __u64 items, __u
 
 static bool is_quiet(const struct contexts_bpf__bss *bss)
 {
-	return bss->outcomes.publishes.done + bss->outcomes.publishes.failed == bss->serial;
+	const struct outcome *last = &bss->outcomes.publishes[CHANNELS - 1];
+
+	return last->done + last->failed == bss->serial;
 }
 
-void contexts_rig_audit(struct contexts_rig *rig)
+static void audit_channel(struct contexts_rig *rig, int i)
 {
 	KARENA_OPTS(karena_channel_health, health);
 	KARENA_OPTS(karena_channel_stats, stats);
 	KARENA_OPTS(karena_position, position);
+	const struct outcome *publishes = &rig->bpf->bss->outcomes.publishes[i];
+
+	must(!karena_channel__stats(rig->channels[i], &stats));
+	must(stats.published == publishes->done && stats.dropped == publishes->failed);
+	must(!karena_subscriber__position(rig->subscribers[i], &position));
+	must(position.received + position.lost == stats.published);
+	must(!karena_channel__diagnose(rig->channels[i], &health) && health.healthy);
+	printf("# channel %d: %llu received, %llu lost and %llu refused\n", i, position.received,
+	       position.lost, stats.dropped);
+}
+
+void contexts_rig_audit(struct contexts_rig *rig)
+{
 	struct contexts_bpf__bss *bss = rig->bpf->bss;
 	const struct outcomes *o = &bss->outcomes;
 	struct karena_pair pairs[2 * TREE_KEYS];
@@ -83,14 +114,10 @@ void contexts_rig_audit(struct contexts_rig *rig)
 	audit_structure(karena_intern__structure(rig->store), ITEMS,
 			stats_of(karena_intern__structure(rig->store)).dropped.contended);
 
-	must(!karena_channel__stats(rig->channel, &stats));
-	must(stats.published == o->publishes.done && stats.dropped == o->publishes.failed);
-	must(!karena_subscriber__position(rig->subscriber, &position));
-	must(position.received + position.lost == stats.published);
-	must(!karena_channel__diagnose(rig->channel, &health) && health.healthy);
-	printf("# %llu events: %llu popped and %llu refused; %llu received, %llu lost and %llu refused\n",
-	       bss->serial, rig->popped, o->pushes.failed, position.received, position.lost,
-	       stats.dropped);
+	printf("# %llu events: %llu popped and %llu refused\n", bss->serial, rig->popped,
+	       o->pushes.failed);
+	for (int i = 0; i < CHANNELS; i++)
+		audit_channel(rig, i);
 }
 
 void touch_a_file(void)

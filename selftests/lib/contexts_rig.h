@@ -14,9 +14,9 @@ struct contexts_rig {
 	struct karena_queue *queue;
 	struct karena_tree *tree;
 	struct karena_intern *store;
-	struct karena_channel *channel;
+	struct karena_channel *channels[CHANNELS];
 	struct karena_consumer *consumer;
-	struct karena_subscriber *subscriber;
+	struct karena_subscriber *subscribers[CHANNELS];
 	__u64 popped;
 };
 

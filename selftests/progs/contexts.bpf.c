@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* A program of each type, all at work on one queue, tree, store and channel. */
+/* A program of each type, all at work on one queue, tree and store, and each form of channel. */
 #include "vmlinux.h"
 #include <bpf/bpf_tracing.h>
 #include <karena.bpf.h>
@@ -10,7 +10,7 @@ char LICENSE[] SEC("license") = "GPL";
 
 KARENA_ARENA(32 << 20);
 
-__u64 heap, queue, tree, store, channel;
+__u64 heap, queue, tree, store, channels[CHANNELS];
 __u64 budget; /* of runs for each source */
 __u64 runs[SOURCES], serial;
 struct outcomes outcomes;
@@ -20,13 +20,27 @@ static __always_inline void note(struct outcome *outcome, int ret)
 	__sync_fetch_and_add(ret < 0 ? &outcome->failed : &outcome->done, 1);
 }
 
+static __always_inline int publish(__u64 channel, struct karena_pair *event)
+{
+	struct karena_reservation *room;
+	void *bytes;
+
+	if (!(event->key & 1))
+		return bpf_karena_channel_publish(channel, event, sizeof(*event));
+	room = bpf_karena_channel_reserve(channel, sizeof(*event));
+	if (!room)
+		return -1;
+	bytes = bpf_karena_channel_data(room, sizeof(*event));
+	if (bytes)
+		*(struct karena_pair *)bytes = *event;
+	return bpf_karena_channel_commit(room, sizeof(*event));
+}
+
 __noinline int work(__u64 source)
 {
 	struct bpf_karena_guard *guard;
-	struct karena_reservation *room;
 	struct karena_pair event, least;
 	__u64 item, id;
-	void *bytes;
 
 	if (source >= SOURCES || runs[source] >= budget)
 		return 0;
@@ -43,17 +57,9 @@ __noinline int work(__u64 source)
 	if (bpf_karena_intern(store, &item, sizeof(item), &id) == 1)
 		__sync_fetch_and_add(&outcomes.firsts, 1);
 
-	room = event.key & 1 ? bpf_karena_channel_reserve(channel, sizeof(event)) : NULL;
-	if (room) {
-		bytes = bpf_karena_channel_data(room, sizeof(event));
-		if (bytes)
-			*(struct karena_pair *)bytes = event;
-		note(&outcomes.publishes, bpf_karena_channel_commit(room, sizeof(event)));
-	} else {
-		note(&outcomes.publishes,
-		     event.key & 1 ? -1 :
-				     bpf_karena_channel_publish(channel, &event, sizeof(event)));
-	}
+#pragma unroll
+	for (int i = 0; i < CHANNELS; i++)
+		note(&outcomes.publishes[i], publish(channels[i], &event));
 	if (guard)
 		bpf_karena_epoch_exit(guard);
 	return 0;

@@ -1,0 +1,245 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Lanes under weak memory. */
+#include <kselftest_harness.h>
+
+#include "lib/lanes_rig.h"
+#include "model.h"
+
+#define WRITERS 2
+#define BLOCK_SIZE 64
+
+static struct lanes_rig *rig;
+static struct lanes_sender senders[WRITERS];
+static struct lanes_receiver receiver;
+static u32 writing;
+static u64 old_heads[WRITERS];
+static u64 promised; /* the reader may lose nothing if the hand stays within this */
+
+static void open_with(u32 blocks)
+{
+	rig = lanes_rig_tiny(WRITERS, blocks, BLOCK_SIZE, 0);
+	model_share(rig->lanes.header, rig->geometry.bytes);
+	for (u32 lane = 0; lane < WRITERS; lane++)
+		lanes_sender_join(&senders[lane], rig, lane);
+	lanes_receiver_join(&receiver, rig, 0);
+	writing = 0;
+	promised = 0;
+}
+
+static void setup_tight(void)
+{
+	open_with(5);
+}
+
+/* Each block has been another lane's before, and the reader has all that is to come to lose. */
+static void setup_lapped(void)
+{
+	open_with(12);
+	for (int i = 0; i < 15; i++)
+		lanes_burst(&senders[model_random(WRITERS)], 56, 1);
+	lanes_receiver_leave(&receiver);
+	lanes_receiver_join(&receiver, rig, 0);
+	for (u32 lane = 0; lane < WRITERS; lane++)
+		old_heads[lane] = senders[lane].writer.count;
+	promised = rig->lanes.control->hand + 12;
+}
+
+static bool is_past_promise(void)
+{
+	smp_rmb();
+	return READ_ONCE(rig->lanes.control->hand) > promised;
+}
+
+static void finish(void)
+{
+	lanes_drain(&receiver);
+	assert(!receiver.reader.lost || is_past_promise());
+	assert(lanes_rig_is_healthy(rig));
+	lanes_receiver_leave(&receiver);
+	lanes_rig_free(rig);
+}
+
+static void send_some(int index, int count)
+{
+	static const u32 lengths[] = { 16, 17, 48, 56, 80 };
+
+	while (count--)
+		lanes_burst(&senders[index], lengths[model_random(ARRAY_SIZE(lengths))], 1);
+}
+
+static void write_few(int index)
+{
+	writing++;
+	send_some(index, 4);
+	writing--;
+}
+
+static void write_many(int index)
+{
+	writing++;
+	model_set_kernel(model_random(2));
+	send_some(index, 9);
+	writing--;
+}
+
+static void read_along(int index)
+{
+	for (int misses = 0; misses < 4 || writing;) {
+		int err = lanes_receive(&receiver);
+
+		assert(!err || err == -EAGAIN);
+		if (err) {
+			misses++;
+			model_yield();
+		}
+	}
+}
+
+/* It seeks in blocks that come and go. */
+static void join_again_and_again(int index)
+{
+	do {
+		struct lanes_receiver late;
+		int err;
+
+		lanes_receiver_join(&late, rig, .history = model_random(5));
+		err = lanes_receive(&late);
+		assert(!err || err == -EAGAIN);
+		/* Its history is not promised, but what is new is. */
+		if (!err && late.last.lost)
+			assert(payload_number(late.buffer) <= old_heads[late.last.lane] ||
+			       is_past_promise());
+		lanes_receiver_leave(&late);
+	} while (writing);
+}
+
+static void diagnose_along(int index)
+{
+	do
+		assert(lanes_rig_is_healthy(rig));
+	while (writing);
+}
+
+MODEL_TEST(a_lapped_reader_gets_no_torn_message, setup_tight,
+	   { write_many, write_many, read_along, join_again_and_again }, finish, 2500)
+MODEL_TEST(a_reader_within_a_lap_loses_nothing, setup_lapped,
+	   { write_few, write_few, read_along, join_again_and_again }, finish, 1500)
+MODEL_TEST(traffic_is_never_called_damage, setup_tight, { write_many, write_many, diagnose_along },
+	   finish, 1500)
+
+static void write_die_and_go_on(int index)
+{
+	writing++;
+	if (model_kill_within(write_few, 70))
+		writing--;
+	lanes_sender_replace(&senders[index]);
+	send_some(index, 2);
+	writing--;
+}
+
+MODEL_TEST(a_dead_writers_fragment_is_never_read, setup_lapped,
+	   { write_die_and_go_on, write_few, read_along, join_again_and_again }, finish, 1500)
+
+static void write_slowly(int index)
+{
+	writing++;
+	for (int i = 0; i < 3; i++) {
+		lanes_burst(&senders[index], 16, 1);
+		model_yield();
+	}
+	writing--;
+}
+
+static void make_idle(int index)
+{
+	for (int i = 0; i < 4; i++) {
+		lanes_doze(&rig->lanes, &rig->truth);
+		model_barrier_everywhere();
+		lanes_settle(&rig->lanes);
+	}
+}
+
+/* lanes_drain() then finds each message only if its lane is still watched, or its bells rang. */
+MODEL_TEST(no_message_hides_in_an_idle_lane, setup_tight,
+	   { write_slowly, write_slowly, read_along, make_idle }, finish, 4000)
+
+static struct {
+	struct lanes_watch watch;
+	void *memory;
+	u64 wanted;
+	bool seen, called, unsure;
+} sleeper;
+
+/* The lane may be idle, dozing, or quiet: then the request needs a second look. */
+static void setup_sleeper(void)
+{
+	open_with(5);
+	lanes_burst(senders, 16, 1);
+	for (u32 steps = model_random(4), i = 0; i < steps; i++) {
+		if (i < 2)
+			lanes_doze(&rig->lanes, &rig->truth);
+		else
+			lanes_settle(&rig->lanes);
+	}
+	memset(&sleeper, 0, sizeof(sleeper));
+	sleeper.memory = calloc(1, lanes_watch_bytes(&rig->lanes));
+	lanes_watch_init(&sleeper.watch, &rig->lanes, (struct lanes_share){ 0, 1 }, sleeper.memory);
+	sleeper.wanted = lanes_watch_head(&sleeper.watch);
+}
+
+static void write_and_call(int index)
+{
+	sleeper.called = lanes_send(senders, 16);
+}
+
+static void go_to_sleep(int index)
+{
+	u64 head = lanes_watch_ask(&sleeper.watch, sleeper.wanted, &sleeper.unsure);
+
+	sleeper.seen = head != sleeper.wanted;
+}
+
+static void finish_sleeper(void)
+{
+	assert(sleeper.seen || sleeper.called || sleeper.unsure);
+	assert(lanes_watch_head(&sleeper.watch) == sleeper.wanted + 1);
+	free(sleeper.memory);
+	finish();
+}
+
+MODEL_TEST(a_sleeper_sees_the_message_is_called_or_knows_to_look_again, setup_sleeper,
+	   { write_and_call, go_to_sleep }, finish_sleeper, 3000)
+
+static void write_through_repair(int index)
+{
+	writing++;
+	for (int i = 0; i < 4; i++) {
+		int result = lanes_send(&senders[index], 16 + 20 * i);
+
+		assert(result >= 0 || result == -EUCLEAN || result == -EAGAIN);
+	}
+	writing--;
+}
+
+static void repair(int index)
+{
+	lanes_repair(&rig->lanes, &rig->truth);
+}
+
+static void setup_repair(void)
+{
+	setup_lapped();
+	promised = 0;
+}
+
+static void finish_repair(void)
+{
+	if (!lanes_rig_is_healthy(rig))
+		lanes_repair(&rig->lanes, &rig->truth);
+	finish();
+}
+
+MODEL_TEST(a_repair_under_traffic_tears_nothing, setup_repair,
+	   { write_through_repair, repair, read_along }, finish_repair, 100)
+
+TEST_HARNESS_MAIN
