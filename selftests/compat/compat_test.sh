@@ -99,6 +99,24 @@ share() {
 all_forms_share_what_a_released_program_made() { share static rebuilt; }
 all_forms_share_what_todays_program_made() { share rebuilt static; }
 
+a_fast_tree_is_refused_to_static_programs_alone() {
+	local form
+
+	for form in static dynamic; do
+		"$static/peer" remove
+		"$helpers/$form/peer" make fast
+		karena heap show mixed --json | holds '.structures[1].form == "classic"'
+	done
+	"$static/peer" remove
+	"$helpers/rebuilt/peer" make fast
+	karena heap show mixed --json | holds '.structures[1].form == "fast"'
+	ends_with 1 'cannot open tree "tree": Protocol error' "$static/peer" check
+	ends_with 1 'Protocol error' "$static/karena" heap verify mixed
+	dmesg | grep 'rebuild it, or create the tree with KARENA_F_CLASSIC'
+	"$helpers/dynamic/karena" heap verify mixed
+	"$helpers/dynamic/karena" heap dump mixed tree
+}
+
 # watch MONITOR FOLLOWER: each must report a new file
 watch() {
 	local monitor follower
@@ -126,5 +144,6 @@ the_monitor_runs_with_todays_library() {
 
 run_cases dynamic_programs_get_todays_library examples_run commands_work_on_each_others_channels \
 	todays_json_has_every_released_field all_forms_share_what_a_released_program_made \
-	all_forms_share_what_todays_program_made a_released_monitor_serves_todays_follower \
+	all_forms_share_what_todays_program_made a_fast_tree_is_refused_to_static_programs_alone \
+	a_released_monitor_serves_todays_follower \
 	todays_monitor_serves_a_released_follower the_monitor_runs_with_todays_library
