@@ -8,6 +8,7 @@
 #include <linux/wait.h>
 
 #include "core/alloc.h"
+#include "core/queue_place.h"
 #include "core/structure.h"
 #include "arena.h"
 #include "defer.h"
@@ -64,13 +65,18 @@ enum karena_structure_state {
 	KARENA_STRUCTURE_EMPTIED, /* its memory is freed */
 };
 
+/* What the verifier lets a program have while it is in the place. */
+struct bpf_karena_consumer {
+	struct queue_place place;
+};
+
 struct karena_structure {
 	struct karena_handle handle;
 	struct karena_cpu __percpu *cpus;
 	struct structure core;
 	struct karena_heap *heap;
 	/* For a queue: */
-	unsigned long consumer; /* bit 0: the place is taken */
+	struct bpf_karena_consumer consumer;
 	wait_queue_head_t readable;
 	struct karena_deferred wake;
 	struct timer_list recheck;

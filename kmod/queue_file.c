@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The file that holds a queue's consumer's place, and its wake-ups. */
+/* The file that holds the consumer's place for a process, and the queue's wake-ups. */
+#include <linux/sched/signal.h>
 #include <linux/slab.h>
 
 #include "core/queue.h"
@@ -19,14 +20,30 @@ void karena_queue_wake(struct karena_structure *queue)
 	wake_up_interruptible(&queue->readable);
 }
 
+/* A program goes one stride towards a dead thread's break in each pop, and may seldom run. */
+static void finish_mending(struct karena_structure *queue)
+{
+	struct queue_place *place = &queue->consumer.place;
+	int err = -EINPROGRESS;
+
+	while (err == -EINPROGRESS && READ_ONCE(place->mend.at) && queue_place_enter(place)) {
+		err = queue_take(&queue->core, NULL, &place->mend, QUEUE_PEEK, NULL, 0);
+		queue_place_leave(place);
+		cond_resched();
+	}
+}
+
 void karena_queues_wake_late(const struct karena_heap *heap)
 {
 	struct karena_structure *queue;
 
-	list_for_each_entry(queue, &heap->directory, listed)
-		if (queue->core.kind == KARENA_KIND_QUEUE &&
-		    READ_ONCE(queue->core.root->queue.waiting) && queue_length(&queue->core))
+	list_for_each_entry(queue, &heap->directory, listed) {
+		if (queue->core.kind != KARENA_KIND_QUEUE)
+			continue;
+		finish_mending(queue);
+		if (READ_ONCE(queue->core.root->queue.waiting) && !queue_is_empty(&queue->core))
 			karena_queue_wake(queue);
+	}
 }
 
 static void wake_work(struct karena_deferred *work)
@@ -71,7 +88,7 @@ static void consumer_release(struct karena_role *role)
 	struct consumer *consumer = container_of(role, struct consumer, role);
 
 	queue_disarm(&consumer->queue->core);
-	clear_bit_unlock(0, &consumer->queue->consumer);
+	queue_place_unclaim(&consumer->queue->consumer.place);
 	karena_structure_put(consumer->queue);
 	karena_object_put(role->object);
 	kfree(consumer);
@@ -82,18 +99,35 @@ static const struct karena_role_ops consumer_ops = {
 	.release = consumer_release,
 };
 
+/* A program keeps the place for one run at most, but that may be preempted, or sleep. */
+static int wait_for_place(struct queue_place *place)
+{
+	if (!queue_place_claim(place))
+		return -EBUSY;
+	while (!queue_place_settle(place)) {
+		if (fatal_signal_pending(current)) {
+			queue_place_unclaim(place);
+			return -EINTR;
+		}
+		schedule_timeout_killable(1);
+	}
+	return 0;
+}
+
 static struct karena_role *take_place(struct karena_structure *queue)
 {
 	struct consumer *consumer;
+	int err;
 
 	if (queue->core.kind != KARENA_KIND_QUEUE)
 		return ERR_PTR(-EINVAL);
 	consumer = kzalloc(sizeof(*consumer), GFP_KERNEL_ACCOUNT);
 	if (!consumer)
 		return ERR_PTR(-ENOMEM);
-	if (test_and_set_bit_lock(0, &queue->consumer)) {
+	err = wait_for_place(&queue->consumer.place);
+	if (err) {
 		kfree(consumer);
-		return ERR_PTR(-EBUSY);
+		return ERR_PTR(err);
 	}
 	*consumer = (struct consumer){ { &consumer_ops, &queue->heap->object }, queue };
 	return &consumer->role;
@@ -119,8 +153,10 @@ struct karena_role *karena_consumer_open(void __user *arg)
 	struct karena_role *role;
 	int err = karena_arg_in(&index, heap_fd, arg);
 
-	if (err || index.flags)
-		return ERR_PTR(err ?: -EINVAL);
+	if (err)
+		return ERR_PTR(err);
+	if (index.flags)
+		return ERR_PTR(-EINVAL);
 	heap = karena_heap_of_fd(index.heap_fd);
 	if (IS_ERR(heap))
 		return ERR_CAST(heap);

@@ -2,11 +2,11 @@
 /* Queues through the real module. */
 #include <fcntl.h>
 #include <sys/epoll.h>
-#include <sys/ptrace.h>
 #include <sys/stat.h>
 #include <time.h>
 
 #include "both_sides.h"
+#include "lib/traced_producer.h"
 
 #define FILES 500
 
@@ -211,20 +211,6 @@ TEST(one_consumer_at_a_time_and_the_next_goes_on_after_a_kill)
 	ASSERT_EQ(1, pair.key);
 }
 
-/* It has pushed key 0, and is stopped just before it pushes key 1. */
-static pid_t fork_traced_producer(struct karena_queue *queue)
-{
-	pid_t producer = child_fork();
-
-	if (!producer) {
-		must(!karena_queue__push(queue, 0, 0) && !ptrace(PTRACE_TRACEME));
-		raise(SIGSTOP);
-		_exit(karena_queue__push(queue, 1, 0));
-	}
-	child_wait_stopped(producer);
-	return producer;
-}
-
 TEST(a_producer_killed_between_its_steps_loses_nobody_elses_items)
 {
 	struct karena_consumer *consumer;
@@ -236,10 +222,8 @@ TEST(a_producer_killed_between_its_steps_loses_nobody_elses_items)
 	consumer = karena_consumer__open(rig.queue);
 	producer = fork_traced_producer(rig.queue);
 	ASSERT_EQ(0, karena_consumer__pop(consumer, pairs));
-	while (karena_consumer__pop(consumer, pairs) == -EAGAIN) {
-		ASSERT_EQ(0, ptrace(PTRACE_SINGLESTEP, producer, 0, 0));
-		child_wait_stopped(producer);
-	}
+	while (karena_consumer__pop(consumer, pairs) == -EAGAIN)
+		step_traced_producer(producer);
 
 	ASSERT_EQ(0, CALL(&rig, BY_BPF, DRV_PUSH, .key = 2).ret);
 	ASSERT_EQ(0, CALL(&rig, BY_LIBRARY, DRV_PUSH, .key = 3).ret);
@@ -267,10 +251,8 @@ TEST(the_consumer_is_woken_though_the_producer_stops_before_its_call)
 	producer = fork_traced_producer(rig.queue);
 	ASSERT_EQ(0, karena_consumer__pop(consumer, &pair));
 	ASSERT_EQ(0, epoll_ctl(epoll, EPOLL_CTL_ADD, karena_consumer__fd(consumer), &event));
-	while (karena_consumer__peek(consumer, &pair, sizeof(pair)) < 0) {
-		ASSERT_EQ(0, ptrace(PTRACE_SINGLESTEP, producer, 0, 0));
-		child_wait_stopped(producer);
-	}
+	while (karena_consumer__peek(consumer, &pair, sizeof(pair)) < 0)
+		step_traced_producer(producer);
 	ASSERT_EQ(1, epoll_wait(epoll, &event, 1, 20000));
 	child_kill(producer);
 }

@@ -12,6 +12,7 @@
 enum driver_op {
 	DRV_PUSH,
 	DRV_PUSH_BYTES,
+	DRV_POP, /* only by BPF: up to len bytes, into the buffer */
 	DRV_LENGTH,
 
 	DRV_INSERT,

@@ -86,6 +86,8 @@ __noinline __s64 call_once(struct call *c)
 		return bpf_karena_queue_push(h, c->key, c->value);
 	case DRV_PUSH_BYTES:
 		return bpf_karena_queue_push_bytes(h, buffer, len);
+	case DRV_POP:
+		return bpf_karena_queue_pop_bytes(h, buffer, len);
 	case DRV_LENGTH:
 		return bpf_karena_queue_length(h);
 	case DRV_INSERT:
