@@ -136,8 +136,9 @@ static u32 turn_back(const struct claim *claim, u32 index)
 		&claim->channel->blocks[claim->tier->first_block + earlier];
 	u64 long_gone = claim->oldest - claim->channel->mask / 2;
 
-	return !READ_ONCE(block->owner) && seq_before(READ_ONCE(block->end), long_gone) ? earlier :
-											  index;
+	if (!READ_ONCE(block->owner) && seq_before(READ_ONCE(block->end), long_gone))
+		return earlier;
+	return index;
 }
 
 /* Search from the hand, and move it on. A block's number, or -1. */

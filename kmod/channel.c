@@ -116,7 +116,9 @@ static struct karena_object *create(const struct karena_channel_open *request)
 				 footprint(&channel->core.geometry));
 	if (err)
 		goto free;
-	err = build(channel, request) ?: karena_object_publish(&channel->object);
+	err = build(channel, request);
+	if (!err)
+		err = karena_object_publish(&channel->object);
 	if (!err)
 		return &channel->object;
 	karena_object_abort(&channel->object);
@@ -179,8 +181,10 @@ static u32 rights_of_caller(const struct karena_channel *channel)
 
 static int open_request_in(struct karena_channel_open *request, void __user *arg)
 {
-	int err = karena_arg_in(request, schema, arg) ?: karena_attr_check(&request->attr);
+	int err = karena_arg_in(request, schema, arg);
 
+	if (!err)
+		err = karena_attr_check(&request->attr);
 	if (err || !request->has_schema)
 		return err;
 	return request->has_schema == 1 ? karena_schema_check(&request->schema) : -EINVAL;

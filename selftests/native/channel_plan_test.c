@@ -122,6 +122,22 @@ TEST(total_that_suits_one_cpu_is_taken_on_any_machine)
 		ASSERT_LE(budget / 2, planned(config, cpus).config.budget);
 }
 
+TEST(short_messages_stay_in_a_small_part_of_their_tier)
+{
+	struct rig *rig = rig_for_cpus(CONFIG(), 2);
+	const struct karena_channel_tier *tier = &rig->channel.geometry.tiers[0];
+	u32 ring_blocks = DIV_ROUND_UP(4096 * channel_record_size(64), tier->block_size);
+	struct channel_writer writer;
+
+	channel_writer_init_cpu(&writer, &rig->channel, 0);
+	for (u32 sent = 0; sent < 32 * 4096; sent++) {
+		MUST(!channel_reserve(&writer, 64) && !channel_commit(&writer, 64));
+		MUST(writer.block - rig->channel.blocks < 4 * ring_blocks);
+	}
+	ASSERT_LT(16 * ring_blocks, tier->nr_blocks);
+	rig_free(rig);
+}
+
 /* Messages per MiB that a subscriber can be behind, of 99% 64 bytes and 1% 4 to 128 KiB. */
 static u64 mixed_load_held(const struct karena_channel_config *config, u64 seed)
 {

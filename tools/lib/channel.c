@@ -27,9 +27,10 @@ int channel_file_new(unsigned long cmd, void *arg, bool *explained)
 	if (fd < 0)
 		return fd;
 	err = device_ioctl(fd, cmd, arg);
-	if (err)
-		close(fd);
-	return err ?: fd;
+	if (!err)
+		return fd;
+	close(fd);
+	return err;
 }
 
 static int full_name(char *to, const char *prefix, const char *name)
@@ -203,15 +204,20 @@ static int describe(struct karena_channel *channel)
 static struct karena_channel *channel_new(int fd, const struct karena_channel_config *want)
 {
 	struct karena_channel found = { .fd = fd }, *channel;
-	int err = describe(&found) ?: check_agreement(&found, want);
+	int err = describe(&found);
 
-	channel = err ? NULL : malloc(sizeof(*channel));
-	if (channel) {
-		*channel = found;
-		return channel;
+	if (!err)
+		err = check_agreement(&found, want);
+	if (!err) {
+		channel = malloc(sizeof(*channel));
+		if (channel) {
+			*channel = found;
+			return channel;
+		}
+		err = fail(-ENOMEM, "out of memory");
 	}
 	close(fd);
-	errno = -(err ?: fail(-ENOMEM, "out of memory"));
+	errno = -err;
 	return NULL;
 }
 
@@ -254,9 +260,11 @@ int karena_channel__unlink(const char *name, const struct karena_channel_opts *o
 	char full[KARENA_NAME_SIZE];
 	int err = options_read(&options, sizeof(options), opts);
 
-	return err					     ?:
-		       full_name(full, options.prefix, name) ?:
-		       object_unlink(KARENA_KIND_CHANNEL, full);
+	if (!err)
+		err = full_name(full, options.prefix, name);
+	if (err)
+		return err;
+	return object_unlink(KARENA_KIND_CHANNEL, full);
 }
 
 int karena_channel__fd(const struct karena_channel *channel)
@@ -286,7 +294,9 @@ int karena_channel__info(const struct karena_channel *channel, struct karena_obj
 	struct karena_channel_info arg = { .size = sizeof(arg) };
 	int err = object ? object_info(channel->fd, object) : 0;
 
-	return err ?: query(channel, "describe", KARENA_IOC_CHANNEL_INFO, &arg, sizeof(arg), info);
+	if (err)
+		return err;
+	return query(channel, "describe", KARENA_IOC_CHANNEL_INFO, &arg, sizeof(arg), info);
 }
 
 int karena_channel__stats(const struct karena_channel *channel, struct karena_channel_stats *stats)

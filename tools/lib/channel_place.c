@@ -65,9 +65,10 @@ int place_take(struct place *place, int fd, struct place_extent extent)
 	fd = place->channel.fd;
 	place->readable_bytes = extent.readable_bytes;
 	place->writable_bytes = extent.writable_bytes;
-	err = err ?: map(place, fd, PROT_READ, 0, extent.readable_bytes, &place->readable);
-	err = err   ?:
-		      map(place, fd, PROT_READ | PROT_WRITE, extent.writable_offset,
+	if (!err)
+		err = map(place, fd, PROT_READ, 0, extent.readable_bytes, &place->readable);
+	if (!err)
+		err = map(place, fd, PROT_READ | PROT_WRITE, extent.writable_offset,
 			  extent.writable_bytes, &place->writable);
 	if (!err)
 		*place->ours = true;
