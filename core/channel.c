@@ -93,9 +93,10 @@ bool channel_find_head(const struct channel *channel, u64 *head)
 	struct karena_channel_control *control = channel->control;
 
 	for (int tries = 0; tries < 4; tries++) {
-		/* Both pair with the stores of those who saw the ring reach that far. */
+		/* Pairs with the CAS of one who saw the ring reach that far. */
 		u64 anchor = smp_load_acquire(&control->anchor);
-		u64 hint = smp_load_acquire(&control->hint); /* as above */
+		/* If we see it ahead of the ring, the test below fails. */
+		u64 hint = READ_ONCE(control->hint);
 
 		/* A junk hint must not stop the channel, so later tries do without it. */
 		*head = search_head(channel,
@@ -123,8 +124,7 @@ int channel_append(const struct channel *channel, u32 place, u64 *seq)
 	u32 pause = PAUSE_MIN;
 
 	for (int tries = 0; tries < CHANNEL_RETRIES; tries++) {
-		/* Pairs with the release in channel_try_append(). */
-		*seq = smp_load_acquire(&channel->control->hint);
+		*seq = READ_ONCE(channel->control->hint);
 		if (channel_try_append(channel, place, *seq))
 			return 0;
 		if (!channel_find_head(channel, seq))
@@ -268,7 +268,10 @@ static __always_inline bool copy_out(const struct channel_reader *reader,
 	if (unlikely(!reader_intact(reader, at)))
 		return false;
 	env_copy_racy(record, at->record, sizeof(*record));
-	/* The length that is checked must be the one that is used. */
+	/*
+	 * The length that is checked must be the one that is used. No test can catch this,
+	 * because it binds only the compiler.
+	 */
 	barrier();
 	if (unlikely(record->len > at->max_len))
 		return false;

@@ -109,8 +109,8 @@ static void check_ring(struct check *check)
 	u64 stop = check->head;
 
 	for (u64 from = stop - channel->geometry.config.capacity; from != stop; from++) {
-		/* Pairs with the CAS in channel_try_append(). */
-		u64 entry = smp_load_acquire(channel_entry(channel, from));
+		/* Only a message before a head that we have found is looked at, so no acquire. */
+		u64 entry = READ_ONCE(*channel_entry(channel, from));
 		s32 laps = channel_laps(channel, entry, from);
 		u64 seq = from + ((u64)laps << channel->shift);
 		struct channel_location at;
