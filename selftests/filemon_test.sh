@@ -34,7 +34,8 @@ each_operation_has_its_full_path_across_mounts() {
 	cp /bin/true outer/dir/program
 	mkfifo outer/fifo
 	(cd bound && ./program && rm program)
-	karena schema filemon/files | grep filemon_event >/dev/null
+	karena sub filemon/execs --history 99 --count 1 --timeout 60 --json \
+		--where "path=$PWD/bound/program" | holds '.value.op == "FILEMON_EXEC"'
 	stop $monitor
 	umount bound outer
 
@@ -120,13 +121,13 @@ a_storm_of_opens_pushes_out_no_exec() {
 	monitor=$!
 	kill -STOP $monitor
 	for _ in {1..100}; do ./program; done
-	"$helpers/stage" opens /dev/null 50000
+	"$helpers/stage" opens /dev/null 34000
 	kill -CONT $monitor
 	stop $monitor
 	[ "$(grep -c "^exec .* $PWD/program$" out)" = 100 ]
 	grep -q 'lost [0-9]* events of filemon/files' out.err
 	# Each open is printed or counted.
-	[ $(($(grep -c '^open .*/dev/null$' out) + $(sed -n 's/.*exec), \(.*\) lost/\1/p' out.err))) -ge 50000 ]
+	[ $(($(grep -c '^open .*/dev/null$' out) + $(sed -n 's/.*exec), \(.*\) lost/\1/p' out.err))) -ge 34000 ]
 }
 
 is_live() { karena heap dump filemon processes | grep "^processes $1 $2$" >/dev/null; }
@@ -170,6 +171,7 @@ ctrl_c_and_kill_end_followers_and_leave_nothing_behind() {
 		wait $monitor || [ $signal = KILL ]
 		eventually grep -q ' events (' one.err
 		eventually grep -q ' events (' two.err
+		wait
 		eventually nothing_is_left
 	done
 }

@@ -57,6 +57,10 @@ struct {
 	__type(value, struct cgroup_note);
 } cgroup_notes SEC(".maps");
 
+/* The ids of some that were filtered out. An id is never used again. */
+#define UNWANTED_CGROUPS 1024
+__u64 unwanted_cgroups[UNWANTED_CGROUPS];
+
 /* An event in the making. It is too large for the stack. */
 struct draft {
 	__u64 busy;
@@ -100,18 +104,31 @@ static __always_inline void draft_put(struct draft *draft)
 	draft->busy = 0;
 }
 
-__noinline int draft_describe_cgroup(struct draft *draft __arg_nonnull)
+__noinline int draft_note_cgroup(struct draft *draft __arg_nonnull)
 {
-	cgroup_describe(&draft->note.cgroup);
-	draft->note.wanted = filter_text(&filter.cgroups, draft->note.cgroup.path, true);
+	struct cgroup *cgroup = bpf_get_current_task_btf()->cgroups->dfl_cgrp;
+	struct cgroup_note *note = bpf_cgrp_storage_get(&cgroup_notes, cgroup, NULL, 0);
+
+	if (note) {
+		draft->note = *note;
+		return 0;
+	}
+	note = &draft->note;
+	cgroup_describe(&note->cgroup, untrusted(cgroup, struct cgroup));
+	note->wanted = filter_text(&filter.cgroups, note->cgroup.path, true);
+	bpf_cgrp_storage_get(&cgroup_notes, cgroup, note, BPF_LOCAL_STORAGE_GET_F_CREATE);
 	return 0;
 }
 
 /* These return whether the event is still wanted. */
 __noinline int draft_describe_task(struct draft *draft __arg_nonnull)
 {
+	if (!draft->note.wanted) {
+		unwanted_cgroups[draft->note.cgroup.id % UNWANTED_CGROUPS] = draft->note.cgroup.id;
+		return false;
+	}
 	bpf_get_current_comm(draft->comm, sizeof(draft->comm));
-	if (!draft->note.wanted || !filter_text(&filter.comms, draft->comm, false))
+	if (!filter_text(&filter.comms, draft->comm, false))
 		return false;
 	pipes_find(&draft->pipes);
 	return filter_pipes(&pipeline, &draft->pipes);
@@ -122,7 +139,7 @@ __noinline int draft_path_is_wanted(struct draft *draft __arg_nonnull)
 	return filter_path(&filter, path_text(&draft->walk), draft->walk.flags);
 }
 
-__noinline int ids_are_wanted(void)
+static __always_inline bool ids_are_wanted(void)
 {
 	__u32 pid = bpf_get_current_pid_tgid() >> 32;
 
@@ -134,30 +151,22 @@ __noinline int ids_are_wanted(void)
 /* A draft with the task filled in, or NULL if its events are not wanted. */
 static __always_inline struct draft *draft_begin(__u64 channel)
 {
-	struct cgroup_note *note;
-	struct cgroup *cgroup;
 	struct draft *draft;
+	__u64 cgroup;
 	__u32 key;
 
 	if (!ids_are_wanted())
 		return NULL;
-	cgroup = bpf_get_current_task_btf()->cgroups->dfl_cgrp;
-	note = bpf_cgrp_storage_get(&cgroup_notes, cgroup, NULL, 0);
-	if (note && !note->wanted)
+	cgroup = current_task()->cgroups->dfl_cgrp->kn->id;
+	if (filter.cgroups.count && unwanted_cgroups[cgroup % UNWANTED_CGROUPS] == cgroup)
 		return NULL;
 	key = draft_take(channel);
 	draft = bpf_map_lookup_elem(&drafts, &key);
 	if (!draft)
 		return NULL;
-	if (note) {
-		draft->note = *note;
-	} else {
-		draft_describe_cgroup(draft);
-		/* The task may have been moved meanwhile. */
-		if (draft->note.cgroup.id == untrusted(cgroup, struct cgroup)->kn->id)
-			bpf_cgrp_storage_get(&cgroup_notes, cgroup, &draft->note,
-					     BPF_LOCAL_STORAGE_GET_F_CREATE);
-	}
+	/* A CPU's next event is mostly of the same cgroup. */
+	if (draft->note.cgroup.id != cgroup)
+		draft_note_cgroup(draft);
 	draft->new_path_size = 0;
 	draft->new_path_flags = 0;
 	if (draft_describe_task(draft))

@@ -44,10 +44,10 @@ static long cgroup_add_name(__u32 index, struct cgroup_walk *walk)
 	return 0;
 }
 
-/* Describe the current task's cgroup. @result must be followed by as much room again. */
-static __always_inline void cgroup_describe(struct filemon_cgroup *result)
+/* For the verifier's sake, @result must be followed by as much room again. */
+static __always_inline void cgroup_describe(struct filemon_cgroup *result,
+					    const struct cgroup *cgroup)
 {
-	const struct cgroup *cgroup = current_task()->cgroups->dfl_cgrp;
 	struct cgroup_walk walk = { result, (struct cgroup **)cgroup->ancestors };
 
 	*result = (struct filemon_cgroup){ .path = "/" };
