@@ -23,6 +23,7 @@ make bench             measure beside the peers   [CASE=PART_OF_A_NAME]
 make install           [PREFIX=/usr/local] [DESTDIR=DIR]; also uninstall, and one part
                        alone: install-module, -dkms, -tools, -selftests
 make deb               Debian packages, in build/deb
+make wheel             the Python package, in build/wheel
 make docs              the manual, in build/docs
 make lint | format     check the code; lay it out
 make clean
@@ -47,6 +48,7 @@ sets-install := install
 sets-install-tools := install
 sets-install-selftests := test package
 sets-deb := install package
+sets-wheel := package
 sets-docs := docs
 sets-fuzz := test
 sets-soak := test

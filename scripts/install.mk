@@ -72,7 +72,7 @@ endef
 on_system = $(if $(DESTDIR),@:,$(Q)[ "$$(id -u)" != 0 ] || { PATH=$$PATH:/usr/sbin:/sbin; $(1); })
 
 .PHONY: install install-tools install-device install-module install-dkms install-selftests \
-	uninstall deb
+	uninstall deb wheel
 
 install: install-module install-tools
 
@@ -113,6 +113,12 @@ install-selftests: selftests
 	$(Q)cp -r $(KSELFTEST)/run_kselftest.sh $(KSELFTEST)/kselftest $(INSTALL_PATH)
 	+$(Q)$(MAKE) -s -C selftests emit_tests COLLECTION=karena \
 		>$(INSTALL_PATH)/kselftest-list.txt
+
+# From a copy, since setuptools builds in place.
+wheel:
+	$(Q)rm -rf $(O)/wheel && mkdir -p $(O)/wheel && cp -rL tools/python $(O)/wheel/source
+	$(Q)python3 -m build --wheel --no-isolation --outdir $(O)/wheel $(O)/wheel/source >/dev/null
+	$(Q)rm -rf $(O)/wheel/source && ls $(O)/wheel/*.whl
 
 deb:
 	$(Q)scripts/build-debs $(O)/deb

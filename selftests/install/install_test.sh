@@ -13,7 +13,8 @@ use_cases=(modprobe_gives_the_group_a_device filemon_reports_a_new_file
 	example_runs_as_c example_runs_as_cxx channel_user_needs_no_libbpf
 	manual_and_completion_are_installed)
 packages_cases=(packages_install dkms_builds_btf_for_a_kernel_that_is_not_running
-	"${use_cases[@]}" installed_selftests_run_under_the_kernels_runner purge_leaves_nothing)
+	"${use_cases[@]}" python_example_runs installed_selftests_run_under_the_kernels_runner
+	purge_leaves_nothing)
 clone_cases=(clone_installs "${use_cases[@]}" uninstall_leaves_nothing)
 
 packages_install() {
@@ -76,6 +77,10 @@ run_example() {
 example_runs_as_c() { run_example cc; }
 example_runs_as_cxx() { run_example c++; }
 
+python_example_runs() {
+	python3 /usr/share/doc/karena/examples/tour.py | grep -x '{22: 1, 443: 2}'
+}
+
 channel_user_needs_no_libbpf() {
 	local how
 
@@ -112,7 +117,7 @@ nothing_is_left() {
 
 purge_leaves_nothing() {
 	rmmod karena
-	dpkg --purge karena-dkms karena-tools libkarena-dev libkarena0
+	dpkg --purge karena-dkms karena-tools python3-karena libkarena-dev libkarena0
 	nothing_is_left
 }
 

@@ -1,0 +1,192 @@
+# SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+"""What keeps Python from using a freed pointer, and the waiting that all readers share.
+
+Invariant: a pointer goes to the library only under the lock that close() takes, and
+nobody sleeps under that lock. So close() is safe from any thread, and ends any wait.
+"""
+
+import contextlib
+import errno
+import math
+import os
+import select
+import threading
+import time
+import weakref
+from collections.abc import AsyncIterator, Iterator
+from typing import Any, Generic, Self, TypeVar
+
+from . import _lib
+
+T = TypeVar("T")
+
+# Items that a task may receive before it lets other tasks run.
+_TURN = 64
+_LONGEST_SLEEP = 86400.0
+
+
+class ClosedError(ValueError):
+    pass
+
+
+class Handle:
+    """Owns a pointer of the library's."""
+
+    _free = ""  # the call that frees it
+    _pointer = 0
+    _all: "weakref.WeakSet[Handle]" = weakref.WeakSet()
+
+    def __init__(self, pointer: int) -> None:
+        self._reset_threads()
+        self._pointer = pointer
+        Handle._all.add(self)
+
+    def _reset_threads(self) -> None:
+        self._lock = threading.RLock()
+
+    def _live(self) -> int:
+        if not self._pointer:
+            raise ClosedError(f"the {type(self).__name__} is closed")
+        return self._pointer
+
+    def _call(self, name: str, *args: Any) -> Any:
+        with self._lock:
+            return _lib.call(name, self._live(), *args)
+
+    def _make(self, name: str, *args: Any) -> int:
+        with self._lock:
+            return _lib.make(name, self._live(), *args)
+
+    @property
+    def closed(self) -> bool:
+        return not self._pointer
+
+    def close(self) -> None:
+        """Let go of it. This does nothing the second time."""
+        with self._lock:
+            pointer, self._pointer = self._pointer, 0
+            if pointer:
+                _lib.call(self._free, pointer)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __del__(self) -> None:
+        if self._pointer:
+            self.close()
+
+    def __reduce__(self) -> str:
+        raise TypeError(f"a {type(self).__name__} cannot be copied or pickled")
+
+
+def _after_fork() -> None:
+    """The threads that held a lock or were waiting are not in the child."""
+    for handle in list(Handle._all):
+        handle._reset_threads()
+
+
+os.register_at_fork(after_in_child=_after_fork)
+
+
+class Source(Handle, Generic[T]):
+    """Something to receive from: by a call, in a loop, or in asyncio."""
+
+    _received = 0
+
+    def _reset_threads(self) -> None:
+        super()._reset_threads()
+        self._sleepers: set[int] = set()  # an eventfd for each, which close() signals
+
+    def _take(self) -> T | None:
+        raise NotImplementedError
+
+    def fileno(self) -> int:
+        """A file descriptor for select() or epoll, readable when receive() is worth trying."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Let go of it. Loops over it end, and a waiting receive() raises ValueError."""
+        with self._lock:
+            for sleeper in self._sleepers:
+                os.eventfd_write(sleeper, 1)
+            super().close()
+
+    @contextlib.contextmanager
+    def _watch(self) -> Iterator[tuple[int, int]]:
+        """Two file descriptors to wait on, which stay open whatever is closed meanwhile."""
+        with contextlib.ExitStack() as stack:
+            with self._lock:
+                stack.callback(os.close, source := os.dup(self.fileno()))
+                stack.callback(os.close, closing := os.eventfd(0))
+                self._sleepers.add(closing)
+            try:
+                yield source, closing
+            finally:
+                with self._lock:
+                    self._sleepers.discard(closing)
+
+    @staticmethod
+    def _deadline(timeout: float | None) -> float:
+        if timeout is not None and not timeout >= 0:
+            raise ValueError(f"a timeout is None, or 0 or more seconds, not {timeout}")
+        return math.inf if timeout is None else time.monotonic() + timeout
+
+    @staticmethod
+    def _seconds_until(deadline: float) -> float:
+        left = deadline - time.monotonic()
+        if left <= 0:
+            raise TimeoutError(errno.ETIMEDOUT, "nothing was received in time")
+        return min(left, _LONGEST_SLEEP)
+
+    def receive(self, timeout: float | None = None) -> T:
+        """The next one. TimeoutError if none comes within that many seconds."""
+        deadline = self._deadline(timeout)
+        while (item := self._take()) is None:
+            seconds = self._seconds_until(deadline)
+            with self._watch() as descriptors:
+                poll = select.poll()
+                for descriptor in descriptors:
+                    poll.register(descriptor, select.POLLIN)
+                poll.poll(seconds * 1000)
+        return item
+
+    async def receive_async(self, timeout: float | None = None) -> T:
+        """The same in asyncio. Cancelling it loses nothing."""
+        import asyncio  # slow to import, and most programs do without
+
+        deadline = self._deadline(timeout)
+        loop = asyncio.get_running_loop()
+        self._received += 1
+        if not self._received % _TURN:
+            await asyncio.sleep(0)
+        while (item := self._take()) is None:
+            seconds = self._seconds_until(deadline)
+            ready = asyncio.Event()
+            with self._watch() as descriptors, contextlib.ExitStack() as stack:
+                for descriptor in descriptors:
+                    loop.add_reader(descriptor, ready.set)
+                    stack.callback(loop.remove_reader, descriptor)
+                stack.callback(loop.call_later(seconds, ready.set).cancel)
+                await ready.wait()
+        return item
+
+    def iterate(self, timeout: float | None = None) -> Iterator[T]:
+        """Each one, until this is closed or none has come for that many seconds."""
+        with contextlib.suppress(ClosedError, TimeoutError):
+            while True:
+                yield self.receive(timeout)
+
+    async def iterate_async(self, timeout: float | None = None) -> AsyncIterator[T]:
+        """The same in asyncio."""
+        with contextlib.suppress(ClosedError, TimeoutError):
+            while True:
+                yield await self.receive_async(timeout)
+
+    def __iter__(self) -> Iterator[T]:
+        return self.iterate()
+
+    def __aiter__(self) -> AsyncIterator[T]:
+        return self.iterate_async()

@@ -1,0 +1,107 @@
+# SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+"""Queues: BPF programs and threads push, and one consumer receives."""
+
+import ctypes
+import errno
+import os
+import struct
+import weakref
+from typing import Any
+
+from . import _abi, _lib
+from ._handle import Source
+from ._structure import HeapHandle, Structure
+
+
+class Item(bytes):
+    """An item of a queue."""
+
+    @property
+    def pair(self) -> tuple[int, int]:
+        """Its key and value. ValueError unless it has 16 bytes."""
+        if len(self) != 16:
+            raise ValueError(f"an item of {len(self)} bytes is no pair")
+        key, value = struct.unpack("QQ", self)
+        return key, value
+
+
+class Consumer(Source[Item]):
+    """From Queue.consumer(). It is closed with its Heap."""
+
+    _free = "consumer__close"
+
+    def __init__(self, heap: HeapHandle, pointer: int) -> None:
+        self._heap = heap
+        self._owner = os.getpid()
+        self._buffer = ctypes.create_string_buffer(_abi.ALLOC_MAX)
+        super().__init__(pointer)
+        heap._consumers[pointer] = weakref.ref(self)
+
+    def close(self) -> None:
+        with self._heap._lock, self._lock:
+            if self._pointer and self._heap._consumers.pop(self._pointer, None) is None:
+                self._pointer = 0  # the garbage collector took the heap first
+            super().close()
+
+    def fileno(self) -> int:
+        return _lib.checked(self._call("consumer__fd"), "take the consumer's place")
+
+    def _copy(self, name: str) -> Item | None:
+        with self._lock:
+            result = self._call(name, self._buffer, len(self._buffer))
+            # In a forked child, EBUSY says that the parent is still the consumer.
+            if result == -errno.EBUSY and self._owner == os.getpid():
+                return None
+            if result != -errno.EBUSY:
+                self._owner = os.getpid()
+            if result == -errno.EAGAIN:
+                return None
+            return Item(ctypes.string_at(self._buffer, _lib.checked(result, "receive")))
+
+    def _take(self) -> Item | None:
+        return self._copy("consumer__pop_bytes")
+
+    def peek(self) -> Item | None:
+        """The oldest item, which stays there."""
+        return self._copy("consumer__peek")
+
+
+class Queue(Structure):
+    """From Heap.queue()."""
+
+    def push(self, key: int, value: int) -> None:
+        """Add a pair of 64-bit numbers. OSError with ENOMEM if there is no room."""
+        _lib.checked(self._call("push", _lib.unsigned(key), _lib.unsigned(value)), "push")
+
+    def push_bytes(self, data: _lib.Bytes) -> None:
+        data = _lib.as_bytes(data)
+        _lib.checked(self._call("push_bytes", data, len(data)), "push")
+
+    def search(self, key: int) -> int | None:
+        """The value of the oldest pair with that key, which stays there."""
+        value = ctypes.c_uint64()
+        result = self._call("search", _lib.unsigned(key), value)
+        if result == -errno.ENOENT:
+            return None
+        _lib.checked(result, "search")
+        return value.value
+
+    def items(self) -> list[Item]:
+        """Copies of the items, oldest first. They stay there."""
+        items = []
+
+        def visit(pointer: Any, size: int) -> None:
+            items.append(Item(ctypes.string_at(pointer, size)))
+
+        _lib.checked(_lib.visit_each(_abi.QUEUE_VISITOR, visit,
+                                     lambda visitor: self._call("each", visitor, None)), "list")
+        return items
+
+    def consumer(self) -> Consumer:
+        """Take the one consumer's place. OSError with EBUSY if it is taken."""
+        with self._heap._lock:
+            self._heap._live()
+            return Consumer(self._heap, _lib.make("consumer__open", self._pointer))
+
+    def __len__(self) -> int:
+        return int(self._call("length"))
