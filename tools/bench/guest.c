@@ -372,16 +372,22 @@ static void bench_intern(bool timed)
 		     map_bytes(bpf->maps.path_ids) / count);
 }
 
+/* The least of some rounds: the kernel may still be clearing up after the last monitor. */
 static double open_cost(void)
 {
 	static const char path[] = "/tmp/karena-bench-file";
-	double start;
+	double least = 1e9;
 
 	close(creat(path, 0600));
-	start = now_ns();
-	for (int i = 0; i < BURST; i++)
-		check(!close(open(path, O_RDONLY)));
-	return (now_ns() - start) / BURST;
+	for (int round = 0; round < ROUNDS; round++) {
+		double start = now_ns(), cost;
+
+		for (int i = 0; i < BURST; i++)
+			check(!close(open(path, O_RDONLY)));
+		cost = (now_ns() - start) / BURST;
+		least = cost < least ? cost : least;
+	}
+	return least;
 }
 
 /* The monitor is stopped meanwhile, so that only its hooks are counted. */
@@ -392,11 +398,12 @@ static void bench_filemon(const char *name, const char *filter)
 	char said[8] = {};
 	int errors[2];
 	pid_t monitor;
-	double alone;
+	static double alone;
 
 	if (!wanted(name))
 		return;
-	alone = open_cost();
+	if (!alone)
+		alone = open_cost();
 	check(!pipe(errors));
 	monitor = fork();
 	if (!monitor) {
