@@ -1,5 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Processes that pin pages, live in time namespaces or have 32 bits. */
+
+/* Implicit padding would give an ioctl's argument another layout in a 32-bit process. */
+#pragma GCC diagnostic push
+#pragma GCC diagnostic error "-Wpadded"
+#include <karena/channel_abi.h>
+#include <karena/heap_abi.h>
+#pragma GCC diagnostic pop
+
 #include <kselftest_harness.h>
 #include <fcntl.h>
 #include <linux/io_uring.h>
