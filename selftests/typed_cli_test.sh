@@ -23,7 +23,7 @@ each_kind_of_field_comes_from_bpf_to_text_and_json() {
 	text+=' argv=["ls" "-l"] pointer=4096 huge=0x00000000000000ab00000000000000cd ratio=0.1'
 	text+=' path="/a\x22\x1b[2J\xff"'
 
-	for form in '' --bpf-only; do
+	for form in '' --lanes; do
 		karena create all $form
 		"$helpers/typed" publish all
 		is "$(last all)" "$text"
