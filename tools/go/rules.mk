@@ -3,7 +3,7 @@
 # For the Makefiles of the selftests and the benchmarks: a directory for each, with a Go
 # program and the BPF objects that it loads.
 
-go_sources := $(wildcard $(top)/tools/go/*.go $(top)/tools/go/bench/*.go)
+go_sources := $(shell find $(top)/tools/go -name '*.go')
 go = GOARCH=$(BPF_ARCH:x86=amd64) $(top)/scripts/go
 bpf_objects = $(1:%=$(O)/obj/%.bpf.o)
 
