@@ -3,12 +3,13 @@
 # The benchmarks: one program for the host, two for the VM, and one for simulated CPUs.
 
 include ../../scripts/common.mk
+include ../go/rules.mk
 
 native := $(call objects,$(filter-out churn.c guest.c simulated.c %.bpf.c,$(wildcard *.c *.cpp)))
 guest := $(call objects,guest.c bench.c)
 
 .PHONY: all
-all: $(O)/bench/native $(O)/bench/guest $(O)/bench/churn $(O)/bench/simulated
+all: $(O)/bench/native $(O)/bench/guest $(O)/bench/churn $(O)/bench/simulated $(O)/bench/go
 
 $(call objects,guest.c): | $(call skeletons,cases.bpf.c)
 $(call objects,capacity.c): | $(call skeletons,capacity.bpf.c)
