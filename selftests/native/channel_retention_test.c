@@ -428,13 +428,6 @@ static void publish_longest(void *arg)
 	MUST(!publish_blank(writer, writer->channel->geometry.config.max_size));
 }
 
-/* Enough to fill a block and claim the next. */
-static void publish_four(void *writer)
-{
-	for (int i = 0; i < 4; i++)
-		publish_longest(writer);
-}
-
 TEST(publisher_that_resumes_in_a_huge_tier_takes_no_recent_block)
 {
 	struct rig *rig = rig_for_cpus(CONFIG(.capacity = 1 << 16, .max_size = 5 * KIB), 1);
@@ -443,15 +436,18 @@ TEST(publisher_that_resumes_in_a_huge_tier_takes_no_recent_block)
 	struct frozen *stale;
 	u64 step;
 
-	for (step = 1; (stale = freeze_at(publish_four, writers, step)); step += 2) {
+	for (step = 1; (stale = freeze_at(publish_longest, writers, step)); step++) {
 		u64 before = rig_published(rig);
 
 		for (u32 sent = 0; sent < SCALED(meanwhile); sent++)
 			publish_longest(&writers[1]);
 		frozen_resume(stale);
 		ASSERT_EQ(0, gone_of_last(&rig->channel, rig_published(rig) - before));
+		/* Three fill a block, so that the next claims one again. */
+		publish_longest(writers);
+		publish_longest(writers);
 	}
-	ASSERT_LT(30, step);
+	ASSERT_LT(15, step);
 	free(writers);
 	rig_free(rig);
 }
