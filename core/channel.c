@@ -1,7 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /*
  * Channels: one ring that orders messages, over blocks that hold their bytes.
- * This file has the ring and its readers; channel_block.c has the blocks.
+ * This file has the ring and its readers. channel_block.c fills the blocks, and
+ * channel_claim.c decides which to reuse.
+ *
+ * A lap is a sequence number divided by the ring's capacity, and an entry's tag is its
+ * lap, salted. A place is a block and an offset in it. A block's floor is the sequence
+ * number before which its messages are gone. A view is a subscriber's word that it is
+ * reading a block in place.
  *
  * Invariants
  *
@@ -20,6 +26,17 @@
  * 5. A publisher holds nothing but blocks whose owner word names it, and a subscriber
  *    nothing but granted views. That is all there is to take back after a death.
  *
+ * A copy that races with the reuse of its block B is thrown away:
+ *
+ *   reader, at message 7            writer
+ *   entry 7 names B
+ *   B.floor is 0: starts to copy
+ *                                   owns B; B.floor = 8; smp_mb()
+ *                                   writes new bytes
+ *   copies some of them
+ *   smp_rmb()
+ *   B.floor is 8: counts 7 as lost
+ *
  * Linearization
  *
  * A publish takes effect at its CAS on the head's entry, so the order respects real
@@ -29,7 +46,7 @@
  * Progress
  *
  * Publishing is lock-free: an attempt fails only because another has succeeded, and
- * after ENV_RETRIES of them the message is dropped. No step waits for anyone. A
+ * after CHANNEL_RETRIES of them the message is dropped. No step waits for anyone. A
  * reader starts over only when it has lost a message, or after a repair. Whatever the
  * shared part holds, every loop ends and every access stays within the region.
  *
@@ -227,10 +244,13 @@ static __always_inline int reader_next(struct channel_reader *reader, struct cha
 	u64 entry = smp_load_acquire(channel_entry(channel, reader->next));
 	s32 laps = channel_laps(channel, entry, reader->next);
 
-	if (reader_missed_repair(reader))
-		return reader_seek(reader) ?: 1;
+	if (reader_missed_repair(reader) || unlikely(laps && laps != -1)) {
+		int err = reader_seek(reader);
+
+		return err ? err : 1;
+	}
 	if (unlikely(laps))
-		return laps == -1 ? -EAGAIN : reader_seek(reader) ?: 1;
+		return -EAGAIN;
 	if (likely(channel_locate(channel, (u32)entry, at)))
 		return 0;
 	reader_skip(reader, 1);
