@@ -259,20 +259,20 @@ static int first_key(struct change *c, const struct entry *entry)
 	return new_fork(c, greatest, sentinel | LEAF, 0, entry, 0);
 }
 
-static __always_inline int split(enum karena_tree_form form, struct change *c, struct place place,
+static __always_inline int split(enum karena_tree_form form, struct change *c, struct place spot,
 				 const struct entry *entry)
 {
 	const struct leaf *leaf = &c->leaf;
-	u128 least = place.below ? leaf_key(form, leaf, __ffs(leaf->live)) : entry->key;
-	u128 greatest = place.above ? leaf_key(form, leaf, ilog2(leaf->live)) : entry->key;
+	u128 least = spot.below ? leaf_key(form, leaf, __ffs(leaf->live)) : entry->key;
+	u128 greatest = spot.above ? leaf_key(form, leaf, ilog2(leaf->live)) : entry->key;
 	u128 pivot = pivot_between(least, greatest);
 	u32 right = leaf_place(form, leaf, pivot).above;
 	u32 far = entry->key > pivot ? leaf->live & ~right : right;
 
 	if (!far)
 		return -EUCLEAN;
-	return new_fork(c, pivot, new_leaf(c, far, NULL, 0), place.below & ~far, entry,
-			place.above & ~far);
+	return new_fork(c, pivot, new_leaf(c, far, NULL, 0), spot.below & ~far, entry,
+			spot.above & ~far);
 }
 
 static int graft(struct change *c, struct op *op, const struct entry *entry)

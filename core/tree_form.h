@@ -201,6 +201,32 @@ static __always_inline u64 leaf_value(enum karena_tree_form form, const struct l
 	return READ_ONCE(leaf_pair(form, leaf, i)[key_words(form)]);
 }
 
+/*
+ * The last pair that is not above @key, or else the first; live or not. Always in five
+ * steps, so that no jump depends on the leaf, and the CPU can go on while it is fetched.
+ */
+static __always_inline u64 *leaf_seek(enum karena_tree_form form, const struct leaf *leaf, u128 key)
+{
+	u32 steps = form == KARENA_TREE_CLASSIC ? 0 : 5;
+	size_t left = leaf->count;
+	u64 *pair = leaf->pairs;
+
+#pragma GCC unroll 5
+	for (u32 step = 0; step < steps; step++, left -= left / 2) {
+		u64 *probe = pair + left / 2 * pair_words(form);
+
+		pair = key_less(form, key, pair_key(form, probe)) ? pair : probe;
+		/* Or the compiler makes a jump of the last choice. */
+		__asm__("" : "+r"(pair));
+	}
+	return pair;
+}
+
+static __always_inline u32 pair_bit(enum karena_tree_form form, const struct leaf *leaf, u64 *pair)
+{
+	return 1U << (u32)(pair - leaf->pairs) / pair_words(form);
+}
+
 /* A leaf's live pairs, as they stand to some key. */
 struct place {
 	u32 below;
@@ -211,24 +237,10 @@ struct place {
 static __always_inline struct place leaf_place(enum karena_tree_form form, const struct leaf *leaf,
 					       u128 key)
 {
-	u32 at = 0, left = leaf->count, bit, lesser;
-	u32 steps = form == KARENA_TREE_CLASSIC ? 0 : 5;
-	u128 found;
+	u64 *pair = leaf_seek(form, leaf, key);
+	u32 bit = pair_bit(form, leaf, pair), lesser;
+	u128 found = pair_key(form, pair);
 
-	/*
-	 * To the last pair that is not above @key, or else the first. Always in five steps,
-	 * so that no jump depends on the leaf, and the CPU can go on while it is fetched.
-	 */
-#pragma GCC unroll 5
-	for (u32 step = 0; step < steps; step++, left -= left / 2) {
-		u32 probe = at + left / 2;
-
-		at = key_less(form, key, leaf_key(form, leaf, probe)) ? at : probe;
-		/* Or the compiler makes a jump of the last choice. */
-		__asm__("" : "+r"(at));
-	}
-	found = leaf_key(form, leaf, at);
-	bit = 1U << at;
 	if (key_equal(form, found, key))
 		return (struct place){ leaf->live & (bit - 1), leaf->live & bit,
 				       leaf->live & -bit & ~bit };

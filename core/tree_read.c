@@ -50,16 +50,17 @@ static __always_inline int try_lookup(enum karena_tree_form form, struct walk *w
 {
 	struct leaf leaf;
 	u128 pivot;
-	u32 match;
+	u64 *pair;
 	int err = find_leaf(form, walk, key, &leaf, &pivot);
 
 	if (err)
 		return err;
-	match = leaf_place(form, &leaf, key).match;
-	if (!match)
+	pair = leaf_seek(form, &leaf, key);
+	if (!key_equal(form, pair_key(form, pair), key) ||
+	    !(leaf.live & pair_bit(form, &leaf, pair)))
 		return -ENOENT;
 	if (value)
-		*value = leaf_value(form, &leaf, __ffs(match));
+		*value = READ_ONCE(pair[key_words(form)]);
 	return 0;
 }
 
