@@ -42,7 +42,8 @@ FIXTURE_SETUP(form)
 	if (variant->form == KARENA_TREE_WIDE)
 		must((rig->tree128 = karena_tree128__open(rig->heap, "tree", NULL)));
 	else
-		must((rig->tree = karena_tree__open(rig->heap, "tree", variant->form ? NULL : &classic)));
+		must((rig->tree = karena_tree__open(rig->heap, "tree",
+						    variant->form ? NULL : &classic)));
 	rig->structure = rig->tree ? karena_tree__structure(rig->tree) :
 				     karena_tree128__structure(rig->tree128);
 	ASSERT_EQ(variant->form, karena_structure__info(rig->structure)->form);
@@ -69,7 +70,8 @@ static __s64 call128(struct karena_tree128 *tree, struct tree_request *r)
 /* With @r.wide set, it uses the calls for the width that the tree does not have. */
 static struct tree_request call(struct rig *rig, enum side side, struct tree_request r)
 {
-	r.handle = rig->tree ? karena_tree__handle(rig->tree) : karena_tree128__handle(rig->tree128);
+	r.handle = rig->tree ? karena_tree__handle(rig->tree) :
+			       karena_tree128__handle(rig->tree128);
 	r.wide ^= !rig->tree;
 	if (side == BY_BPF) {
 		program_run(rig->bpf->progs.run_request, &r, sizeof(r));
@@ -170,11 +172,13 @@ TEST_F(form, every_call_from_either_side_agrees_with_a_model)
 	ASSERT_EQ(0, karena_structure__verify(rig->structure));
 
 	for (__u32 op = 0; op < TREE_OPS; op++)
-		ASSERT_EQ(-EINVAL, call(rig, BY_BPF, (struct tree_request){ .op = op, .wide = 1 }).ret);
+		ASSERT_EQ(-EINVAL,
+			  call(rig, BY_BPF, (struct tree_request){ .op = op, .wide = 1 }).ret);
 	for (__u32 op = TREE_POP_BELOW; op <= TREE_RANGE; op++)
 		for (enum side side = BY_BPF; side <= BY_LIBRARY; side++)
 			ASSERT_EQ(-EINVAL,
-				  call(rig, side, (struct tree_request){ .op = op, .no_room = 1 }).ret);
+				  call(rig, side, (struct tree_request){ .op = op, .no_room = 1 })
+					  .ret);
 }
 
 #define ADDS 10000
@@ -190,7 +194,8 @@ TEST_F(form, adds_from_programs_and_threads_on_two_cpus_all_count)
 {
 	must((self->rig.bpf = tree_bpf__open_and_load()));
 	in_threads(4, add_ones, &self->rig);
-	ASSERT_EQ(4 * ADDS, call(&self->rig, BY_BPF, (struct tree_request){ .op = TREE_LOOKUP }).old);
+	ASSERT_EQ(4 * ADDS,
+		  call(&self->rig, BY_BPF, (struct tree_request){ .op = TREE_LOOKUP }).old);
 }
 
 /* Ask as karena 0.1 does, whose argument ends at the name. Returns 0 or an errno. */
@@ -245,7 +250,8 @@ TEST_F(form, opening_it_as_another_form_names_the_cause)
 	else
 		ASSERT_FAILS(EINVAL, "64-bit keys", karena_tree128__open(heap, "tree", NULL));
 	if (variant->form == KARENA_TREE_FAST)
-		ASSERT_FAILS(EINVAL, "without KARENA_F_CLASSIC", karena_tree__open(heap, "tree", &classic));
+		ASSERT_FAILS(EINVAL, "without KARENA_F_CLASSIC",
+			     karena_tree__open(heap, "tree", &classic));
 	ASSERT_FAILS(EINVAL, "KARENA_F_CLASSIC", karena_tree128__open(heap, "new", &classic));
 	ASSERT_FAILS(EINVAL, "KARENA_F_CLASSIC", karena_queue__open(heap, "new", &classic));
 }

@@ -45,40 +45,40 @@ struct tree_request {
 };
 
 /* A switch that makes the call by the functions that begin with @prefix. */
-#define TREE_DISPATCH(r, prefix, tree, key, last, pairs, room)                \
-	switch ((r)->op) {                                                    \
-	case TREE_INSERT:                                                     \
-		return prefix##insert(tree, key, (r)->value);                 \
-	case TREE_UPDATE:                                                     \
-		return prefix##update(tree, key, (r)->value, 0);              \
-	case TREE_ADD:                                                        \
-		return prefix##add(tree, key, (r)->value, &(r)->old);         \
-	case TREE_EXCHANGE:                                                   \
+#define TREE_DISPATCH(r, prefix, tree, key, last, pairs, room)                     \
+	switch ((r)->op) {                                                         \
+	case TREE_INSERT:                                                          \
+		return prefix##insert(tree, key, (r)->value);                      \
+	case TREE_UPDATE:                                                          \
+		return prefix##update(tree, key, (r)->value, 0);                   \
+	case TREE_ADD:                                                             \
+		return prefix##add(tree, key, (r)->value, &(r)->old);              \
+	case TREE_EXCHANGE:                                                        \
 		return prefix##compare_exchange(tree, key, &(r)->old, (r)->value); \
-	case TREE_DELETE:                                                     \
-		return prefix##delete(tree, key, &(r)->old);                  \
-	case TREE_DELETE_IF:                                                  \
-		return prefix##delete_if(tree, key, (r)->old);                \
-	case TREE_LOOKUP:                                                     \
-		return prefix##lookup(tree, key, &(r)->old);                  \
-	case TREE_FLOOR:                                                      \
-		return prefix##floor(tree, key, pairs);                       \
-	case TREE_CEIL:                                                       \
-		return prefix##ceil(tree, key, pairs);                        \
-	case TREE_MIN:                                                        \
-		return prefix##min(tree, pairs);                              \
-	case TREE_MAX:                                                        \
-		return prefix##max(tree, pairs);                              \
-	case TREE_POP_MIN:                                                    \
-		return prefix##pop_min(tree, pairs);                          \
-	case TREE_POP_MAX:                                                    \
-		return prefix##pop_max(tree, pairs);                          \
-	case TREE_POP_BELOW:                                                  \
-		return prefix##pop_below(tree, key, pairs, room);             \
-	case TREE_RANGE:                                                      \
-		return prefix##range(tree, key, last, pairs, room);           \
-	default:                                                              \
-		return prefix##count(tree);                                   \
+	case TREE_DELETE:                                                          \
+		return prefix##delete (tree, key, &(r)->old);                      \
+	case TREE_DELETE_IF:                                                       \
+		return prefix##delete_if(tree, key, (r)->old);                     \
+	case TREE_LOOKUP:                                                          \
+		return prefix##lookup(tree, key, &(r)->old);                       \
+	case TREE_FLOOR:                                                           \
+		return prefix##floor(tree, key, pairs);                            \
+	case TREE_CEIL:                                                            \
+		return prefix##ceil(tree, key, pairs);                             \
+	case TREE_MIN:                                                             \
+		return prefix##min(tree, pairs);                                   \
+	case TREE_MAX:                                                             \
+		return prefix##max(tree, pairs);                                   \
+	case TREE_POP_MIN:                                                         \
+		return prefix##pop_min(tree, pairs);                               \
+	case TREE_POP_MAX:                                                         \
+		return prefix##pop_max(tree, pairs);                               \
+	case TREE_POP_BELOW:                                                       \
+		return prefix##pop_below(tree, key, pairs, room);                  \
+	case TREE_RANGE:                                                           \
+		return prefix##range(tree, key, last, pairs, room);                \
+	default:                                                                   \
+		return prefix##count(tree);                                        \
 	}
 
 #endif /* KARENA_TEST_TREE_REQUEST_H */

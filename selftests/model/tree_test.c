@@ -87,7 +87,7 @@ static void setup(void)
 
 static void change_once(int index)
 {
-	static const enum tree_verb verbs[] = { REPLACE, EXCHANGE, DELETE,    DELETE_IF,
+	static const enum tree_verb verbs[] = { REPLACE, EXCHANGE, DELETE,   DELETE_IF,
 						POP_MIN, POP_MAX,  POP_BELOW };
 	u32 number = model_random(KEYS), choice = model_random(ARRAY_SIZE(verbs) + 5);
 	struct tree_call done;
@@ -248,7 +248,11 @@ MODEL_TEST(min_sees_changes_in_their_order, setup_cluster,
 
 /* Interleavings that need three threads to stand still in the right places. */
 
-enum { OWNER, HELPER, THIRD };
+enum {
+	OWNER,
+	HELPER,
+	THIRD
+};
 
 static bool helper_done, owner_done, third_ready;
 static u64 first_id;

@@ -189,7 +189,8 @@ template <class Tree> static void read_ranges(void *arg, unsigned int index)
 		int count = load->tree.range(first, pairs);
 		const karena_pair *any = &pairs[pick(n, count)];
 
-		check(count > 0 && pairs->key == first && any->key >= first && any->value == ~any->key);
+		check(count > 0 && pairs->key == first && any->key >= first &&
+		      any->value == ~any->key);
 		check(count == RANGE || first > UINT64_MAX / 100 * 99);
 	}
 }
