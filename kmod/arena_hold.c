@@ -70,8 +70,9 @@ void karena_arena_check_caller(struct karena_arena *arena, const char *name)
 {
 	struct mm_struct *mm = current->mm;
 	struct vm_area_struct *vma;
-	VMA_ITERATOR(vmas, mm, 0);
+	struct vma_iterator vmas;
 
+	vma_iter_init(&vmas, mm, 0);
 	if (mmap_read_lock_killable(mm))
 		return;
 	for_each_vma(vmas, vma)

@@ -147,6 +147,8 @@ static void random_ioctl(struct fuzz *fuzz, __u64 *seed)
 	ret = ioctl(any_file(seed), cmd, next_random(seed) % 64 ? &arg : NULL);
 	if (ret >= 0 && cmd == KARENA_IOC_HEAP_JOIN)
 		must(dup2(ret, any_file(seed)) >= 0 && !close(ret));
+	if (ret > 0 && cmd == KARENA_IOC_HEAP_ARENA)
+		close(ret);
 	if (ret >= 0)
 		__atomic_fetch_add(&fuzz->successes[_IOC_NR(cmd)], 1, __ATOMIC_RELAXED);
 }

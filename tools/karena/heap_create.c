@@ -39,10 +39,14 @@ static bool add_structure(struct karena_heap *heap, const struct structure_plan 
 int do_heap_create(const struct request *request)
 {
 	const struct heap_plan *plan = &request->heap;
-	KARENA_OPTS(karena_heap_opts, opts, .bytes = plan->bytes, .mode = request->create.mode,
-		    .gid = request->create.gid,
-		    .flags = request->create.flags | KARENA_F_EXCL | KARENA_F_PERSIST,
-		    .max_structures = plan->count > DEFAULT_MAX_STRUCTURES ? plan->count : 0);
+	const struct karena_heap_opts opts = {
+		.size = sizeof(opts),
+		.flags = request->create.flags | KARENA_F_EXCL | KARENA_F_PERSIST,
+		.bytes = plan->bytes,
+		.mode = request->create.mode,
+		.gid = request->create.gid,
+		.max_structures = plan->count > DEFAULT_MAX_STRUCTURES ? plan->count : 0,
+	};
 	struct karena_heap *heap;
 
 	if (!plan->bytes) {
