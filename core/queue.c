@@ -124,7 +124,6 @@ static int repair(const struct structure *queue, u32 stub, u32 ref)
 
 	if (producer >= heap->nr_slots)
 		return -EUCLEAN;
-	producer = array_index_nospec(producer, heap->nr_slots);
 	/* Pairs with queue_link(): a producer that has moved on has made its link. */
 	if (!producer || smp_load_acquire(&heap->slots[producer].pushing) == ref)
 		return -EBUSY;

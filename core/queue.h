@@ -79,9 +79,11 @@ static __always_inline int queue_link(const struct structure *queue, struct heap
 		/* After the exchange; pairs with the barrier in queue_arm(). */
 		ret = unlikely(READ_ONCE(root->waiting)) ? 1 : 0;
 	}
-	if (ENV_MORTAL)
-		/* After the link; pairs with the acquire in repair(). */
-		smp_store_release(&ctx->slot->pushing, 0);
+	if (ENV_MORTAL) {
+		/* The link before this store, and the next push's too; pairs with repair(). */
+		smp_wmb();
+		WRITE_ONCE(ctx->slot->pushing, 0);
+	}
 	return ret;
 }
 
