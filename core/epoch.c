@@ -131,13 +131,13 @@ void epoch_scan(struct heap_ctx *ctx, struct reservations *set)
 	set->count = 0;
 	for_each_reader(heap, walk) {
 		struct karena_reader *reader = &heap->readers[walk.reader];
-		/* Both pair with the releases in __epoch_enter() and epoch_exit(). */
+		/* Pairs with the exchange in __epoch_enter() and the release in epoch_exit(). */
 		u64 lower = smp_load_acquire(&reader->lower), upper;
 
 		if (!lower)
 			continue;
-		/* Perhaps of a later section; then the one of @lower is over. */
-		upper = smp_load_acquire(&reader->upper);
+		/* Perhaps of a later section; that covers what the one of @lower used. */
+		upper = READ_ONCE(reader->upper);
 		lower = without_tags(lower);
 		reserve(set, (struct interval){ lower - set->origin, upper - set->origin });
 	}

@@ -29,8 +29,8 @@ static __always_inline u64 __epoch_enter(struct epoch_reader *reader, u64 ahead)
 	/* The exchange below has to wait for each store, so none is made for nothing. */
 	if (unlikely(reader->upper != now + ahead)) {
 		reader->upper = now + ahead;
-		/* It may fall, so it ends the last section as epoch_exit() does; to epoch_scan(). */
-		smp_store_release(&reader->shared->upper, now + ahead);
+		/* It may fall, but not below the birth of any block that we have used. */
+		WRITE_ONCE(reader->shared->upper, now + ahead);
 	}
 	/* Before any read of the section; pairs with the barrier in epoch_scan(). */
 	xchg(&reader->shared->lower, now | KARENA_READER_INSIDE);
@@ -83,7 +83,10 @@ static __always_inline bool epoch_resume(struct epoch_reader *reader)
 	if (READ_ONCE(reader->shared->lower) != (now | KARENA_READER_LINGERS))
 		return false;
 	WRITE_ONCE(reader->shared->lower, now | KARENA_READER_INSIDE);
-	/* The store before the load, given the barrier that epoch_evict() forces on us. */
+	/*
+	 * The store before the load, given the barrier that epoch_evict() forces on us.
+	 * No test can catch this, because it binds only the compiler.
+	 */
 	barrier();
 	if (READ_ONCE(*reader->epoch) != now)
 		return false;

@@ -12,7 +12,10 @@ void handover_settle(struct heap_ctx *ctx);
 static __always_inline void thread_call_begin(struct heap_ctx *ctx, u32 call)
 {
 	WRITE_ONCE(ctx->slot->call, call);
-	/* The store before the call's loads, given the barrier that the module forces on us. */
+	/*
+	 * The store before the call's loads, given the barrier that the module forces on us.
+	 * No test can catch this, because it binds only the compiler.
+	 */
 	barrier();
 	if (unlikely(READ_ONCE(ctx->slot->handover)))
 		handover_settle(ctx);

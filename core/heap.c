@@ -197,8 +197,8 @@ bool heap_recover(struct heap_ctx *heir, u32 index)
 	alloc_recount(&dead);
 	alloc_flush(&dead);
 	WRITE_ONCE(dead.slot->call, 0);
-	/* Pairs with the acquire in the reclaimer's scan, as in epoch_exit(). */
-	smp_store_release(&dead.reader.shared->lower, 0);
+	/* The exchange in queue_recover() has put all reads under the reservation before this. */
+	WRITE_ONCE(dead.reader.shared->lower, 0);
 	return mid_push;
 }
 

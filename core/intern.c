@@ -98,8 +98,8 @@ static __always_inline int glance(const struct structure *store, const struct he
 	if (unlikely(!bucket))
 		return -EAGAIN;
 
-	/* First: if it has room, the slots hold all that came before. Pairs with the CAS. */
-	full = smp_load_acquire(&bucket->slot[KARENA_BUCKET_SLOTS - 1]);
+	/* If it has room at any time in this call, it holds all that came before the call. */
+	full = READ_ONCE(bucket->slot[KARENA_BUCKET_SLOTS - 1]);
 	/* No branch on where the hash is, which nothing could predict. */
 #pragma GCC unroll 8
 	for (int i = KARENA_BUCKET_SLOTS - 1; i >= 0; i--) {
