@@ -97,12 +97,19 @@ static void lanes_open_block(const struct lanes *lanes, const struct lanes_place
 	WRITE_ONCE(block->home, KARENA_LANES_HELD + KARENA_LANES_ID_LANE(first->id));
 }
 
-/* Start @lane's own @block afresh, with message @count and as the first of a new chain. */
+/*
+ * Start @lane's own @block afresh, with message @count and as the first of a new chain. It has
+ * no message that a reader may have, so here the id can come last, when the rest is true.
+ */
 static struct lanes_place restart_block(const struct lanes *lanes, u32 lane, u32 block, u64 count)
 {
 	struct lanes_place first = { lanes_make_id(lane, draw_ticket(lanes)), count, block, 0 };
 
-	lanes_open_block(lanes, &first);
+	WRITE_ONCE(lanes->blocks[block].count, count);
+	WRITE_ONCE(lanes->blocks[block].start, 0);
+	WRITE_ONCE(lanes->blocks[block].next, KARENA_LANES_NO_BLOCK);
+	/* A full barrier: after those for lanes_last_block(), and before any new bytes. */
+	xchg(&lanes->blocks[block].id, first.id);
 	return first;
 }
 
@@ -206,12 +213,12 @@ static int resume(struct lanes_writer *writer)
 		writer->count = floor;
 	if (block == KARENA_LANES_NO_BLOCK)
 		return 0;
-	if (!lanes_first_place(lanes, lane, block, &place) ||
-	    READ_ONCE(lanes->blocks[place.block].home) != KARENA_LANES_HELD + lane)
+	if (!lanes_admit(lanes, &block) ||
+	    READ_ONCE(lanes->blocks[block].home) != KARENA_LANES_HELD + lane)
 		return -EUCLEAN;
 
-	if (place.count > writer->count)
-		place = restart_block(lanes, lane, place.block, writer->count);
+	if (!lanes_first_place(lanes, lane, block, &place) || place.count > writer->count)
+		place = restart_block(lanes, lane, block, writer->count);
 	else if (!lanes_walk(lanes, &place, writer->count))
 		place.offset = lanes->block_size;
 	move_to(writer, &place, place.offset);
@@ -318,7 +325,9 @@ void lanes_reap(const struct lanes *lanes, struct lanes_truth *truth, u32 lane)
 
 		if ((entry & KARENA_LANES_ENTRY_BUSY) && KARENA_LANES_ENTRY_LANE(entry) == lane &&
 		    lanes_admit(lanes, &taken)) {
-			restart_block(lanes, lane, taken, head);
+			u64 id = lanes_make_id(lane, draw_ticket(lanes));
+
+			lanes_open_block(lanes, &(struct lanes_place){ id, head, taken, 0 });
 			/* Pairs with lanes_last_block(). */
 			smp_store_release(&shared->block, taken);
 			finish_swap(lanes, index, entry);

@@ -155,7 +155,7 @@ void lanes_format(const struct lanes *lanes, const struct karena_channel_geometr
 bool lanes_first_place(const struct lanes *lanes, u32 lane, u32 block, struct lanes_place *place);
 /*
  * The same for the block that @lane is filling, which must bear out @head, read before.
- * 0; -ENOENT if it has none; -EAGAIN if it has just moved on; or -EUCLEAN.
+ * 0; -ENOENT if it has none with messages; -EAGAIN if it has just moved on; or -EUCLEAN.
  */
 int lanes_last_block(const struct lanes *lanes, u32 lane, u64 head, struct lanes_place *place);
 /* Move @place to the first message of the next block in its chain. */

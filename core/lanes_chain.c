@@ -32,10 +32,11 @@ int lanes_last_block(const struct lanes *lanes, u32 lane, u64 head, struct lanes
 	const struct karena_lane_state *shared = &lanes->table[lane];
 	/* Pairs with swap_at(), so that the id is no older than this. */
 	u32 block = smp_load_acquire(&shared->block);
+	u32 most = lanes->block_size / lanes->prefix;
 	bool sound;
 
 	if (block == KARENA_LANES_NO_BLOCK)
-		return -ENOENT;
+		return head <= READ_ONCE(shared->floor) ? -ENOENT : -EUCLEAN;
 	if (!lanes_admit(lanes, &block))
 		return -EUCLEAN;
 	place->block = block;
@@ -45,10 +46,13 @@ int lanes_last_block(const struct lanes *lanes, u32 lane, u64 head, struct lanes
 	/* Pairs with swap_at() too: it may have come back to the lane, with other contents. */
 	if (smp_load_acquire(&shared->block) != block)
 		return -EAGAIN;
+	/* A repair has emptied it. Its writer may have gone on in it for a moment. */
+	if (!place->id && READ_ONCE(lanes->blocks[block].home) == KARENA_LANES_HELD + lane)
+		return head <= READ_ONCE(shared->floor) + most ? -ENOENT : -EUCLEAN;
 	sound = KARENA_LANES_ID_LANE(place->id) == lane && read_first(lanes, place);
 	if (!sound)
 		return lanes_still_there(lanes, place) ? -EUCLEAN : -EAGAIN;
-	return head <= place->count + lanes->block_size / lanes->prefix ? 0 : -EUCLEAN;
+	return head <= place->count + most ? 0 : -EUCLEAN;
 }
 
 bool lanes_follow(const struct lanes *lanes, struct lanes_place *place)
@@ -151,8 +155,6 @@ int lanes_seek(const struct lanes *lanes, u32 lane, u64 next, u64 head, struct l
 	u64 left = place->id;
 	int err = lanes_last_block(lanes, lane, head, &last);
 
-	if (err == -ENOENT && READ_ONCE(lanes->table[lane].floor) < head)
-		return -EUCLEAN;
 	if (err)
 		return err;
 	if ((last.count > next || !is_onward(lanes, &last, left)) &&

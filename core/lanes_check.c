@@ -87,7 +87,7 @@ static bool has_sound_messages(const struct lanes *lanes, u32 lane, struct lanes
 	       READ_ONCE(lanes->blocks[place.block].home) < KARENA_LANES_HELD;
 }
 
-/* What is wrong with @block, which should belong to @lane and be at @home. */
+/* What is wrong with @block, which should be at @home, and be @lane's unless it is empty. */
 static struct karena_channel_health judge_block(const struct lanes *lanes, u32 lane, u32 block,
 						u32 home)
 {
@@ -96,9 +96,9 @@ static struct karena_channel_health judge_block(const struct lanes *lanes, u32 l
 
 	if (!lanes_admit(lanes, &block) || READ_ONCE(lanes->blocks[block].home) != home)
 		found.bad_entries++;
-	else if (lane == KARENA_LANES_MAX)
-		found.bad_blocks += !!READ_ONCE(lanes->blocks[block].id);
-	else if (!lanes_first_place(lanes, lane, block, &first) ||
+	else if (!READ_ONCE(lanes->blocks[block].id))
+		return found;
+	else if (lane == KARENA_LANES_MAX || !lanes_first_place(lanes, lane, block, &first) ||
 		 first.count > READ_ONCE(lanes->table[lane].head) + 1)
 		found.bad_blocks++;
 	else if (!has_sound_messages(lanes, lane, first))
@@ -158,8 +158,7 @@ static bool check_lane(const struct lanes *lanes, struct lanes_truth *truth, u32
 	int err = lanes_last_block(lanes, lane, head, &last);
 
 	if (head < known || head > KARENA_CHANNEL_COUNT_MAX || floor > head ||
-	    (alarm > KARENA_CHANNEL_COUNT_MAX && alarm != KARENA_LANE_QUIET) ||
-	    (err == -ENOENT && head != floor)) {
+	    (alarm > KARENA_CHANNEL_COUNT_MAX && alarm != KARENA_LANE_QUIET)) {
 		health->bad_control++;
 	} else if (err == -EUCLEAN) {
 		health->bad_blocks++;
@@ -168,7 +167,7 @@ static bool check_lane(const struct lanes *lanes, struct lanes_truth *truth, u32
 		if (READ_ONCE(shared->block) == last.block && lanes_still_there(lanes, &last))
 			add_findings(health, found);
 	}
-	return err != -ENOENT;
+	return READ_ONCE(shared->block) != KARENA_LANES_NO_BLOCK;
 }
 
 void lanes_diagnose(const struct lanes *lanes, struct lanes_truth *truth,
@@ -221,8 +220,8 @@ static u64 believed_head(const struct lanes *lanes, struct lanes_truth *truth, u
 	return head - known < CREDIBLE_DISTANCE ? head : known;
 }
 
-/* A lane keeps its block, in which a reservation may be open, but the block is made full. */
-static void reset_lane(const struct lanes *lanes, struct lanes_truth *truth, u32 lane, u64 ticket)
+/* A lane keeps its block, in which a reservation may be open, but the block loses its id. */
+static void reset_lane(const struct lanes *lanes, struct lanes_truth *truth, u32 lane)
 {
 	struct karena_lane_state *shared = &lanes->table[lane];
 	u64 seen = READ_ONCE(shared->head), head = believed_head(lanes, truth, lane);
@@ -246,11 +245,8 @@ static void reset_lane(const struct lanes *lanes, struct lanes_truth *truth, u32
 		return;
 	}
 	WRITE_ONCE(block->home, home);
-	WRITE_ONCE(block->count, head);
-	WRITE_ONCE(block->start, lanes->block_size);
-	WRITE_ONCE(block->next, KARENA_LANES_NO_BLOCK);
-	/* Last, since a writer that sees this id goes by the rest. */
-	smp_store_release(&block->id, lanes_make_id(lane, ticket));
+	/* Pairs with lanes_last_block(). The rest of the block is for its writer to set. */
+	smp_store_release(&block->id, 0);
 }
 
 /* Put the blocks that no lane holds back in the ring, each in the entry with its number. */
@@ -289,7 +285,7 @@ void lanes_repair(const struct lanes *lanes, struct lanes_truth *truth)
 		env_yield();
 	}
 	for (u32 lane = 0; lane < lanes->nr_lanes; lane++) {
-		reset_lane(lanes, truth, lane, truth->hand - 1);
+		reset_lane(lanes, truth, lane);
 		env_yield();
 	}
 	open_ring(lanes, truth->hand / lanes->nr_blocks - 1);

@@ -167,13 +167,11 @@ u64 lanes_learn(const struct lanes *lanes, struct lanes_truth *truth, u32 lane)
 	u64 head = smp_load_acquire(&lanes->table[lane].head);
 	struct lanes_fact *fact = &truth->facts[lane];
 	struct lanes_place last;
-	int err;
 
 	if (head <= fact->head || head > KARENA_CHANNEL_COUNT_MAX)
 		return fact->head;
 	/* A writer that moves on is alive, and has stored its own count over any junk. */
-	err = lanes_last_block(lanes, lane, head, &last);
-	if (!err || err == -EAGAIN)
+	if (lanes_last_block(lanes, lane, head, &last) != -EUCLEAN)
 		fact->head = head;
 	return fact->head;
 }

@@ -70,7 +70,7 @@ struct karena_lane_state {
 #define KARENA_LANES_ID_LANE(id) ((__u32)((id) % KARENA_LANES_ID_STEP) - 1)
 
 struct karena_lanes_block {
-	__u64 id; /* changes before anything else in the block does; 0 if it has no lane */
+	__u64 id; /* changes before any of its messages do; 0 while it has none */
 	__u64 count; /* of the first message that begins in it, or would */
 	__u32 start; /* that message's offset: the bytes before it end the last message */
 	__u32 next; /* the number of the next block in the chain */
