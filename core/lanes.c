@@ -307,8 +307,8 @@ int lanes_commit_alarmed(struct lanes_writer *writer)
 	if (xchg(&writer->lane->alarm, KARENA_LANE_QUIET) == KARENA_LANE_IDLE)
 		lanes_ring_bell(lanes, lanes_writer_lane(writer));
 	writer->count++;
-	/* As in lanes_commit_quietly(). */
-	smp_store_release(&writer->lane->head, writer->count);
+	/* The exchange has released the message. */
+	WRITE_ONCE(writer->lane->head, writer->count);
 	/* Pairs with the fence of one who has set this word: it sees the head, or we see it. */
 	smp_mb();
 	return !!READ_ONCE(lanes->header->waiting);

@@ -30,8 +30,7 @@ bool lanes_first_place(const struct lanes *lanes, u32 lane, u32 block, struct la
 int lanes_last_block(const struct lanes *lanes, u32 lane, u64 head, struct lanes_place *place)
 {
 	const struct karena_lane_state *shared = &lanes->table[lane];
-	/* Pairs with swap_at(), so that the id is no older than this. */
-	u32 block = smp_load_acquire(&shared->block);
+	u32 block = READ_ONCE(shared->block);
 	u32 most = lanes->block_size / lanes->prefix;
 	bool sound;
 
@@ -43,11 +42,12 @@ int lanes_last_block(const struct lanes *lanes, u32 lane, u64 head, struct lanes
 	place->id = READ_ONCE(lanes->blocks[block].id);
 	/* If the block has been reused since, the next load sees that the lane has left it. */
 	smp_rmb();
-	/* Pairs with swap_at() too: it may have come back to the lane, with other contents. */
+	/* Pairs with swap_at(), so that what follows is no older than this. */
 	if (smp_load_acquire(&shared->block) != block)
 		return -EAGAIN;
 	/* A repair has emptied it. Its writer may have gone on in it for a moment. */
-	if (!place->id && READ_ONCE(lanes->blocks[block].home) == KARENA_LANES_HELD + lane)
+	if (!place->id && READ_ONCE(lanes->blocks[block].home) == KARENA_LANES_HELD + lane &&
+	    lanes_still_there(lanes, place))
 		return head <= READ_ONCE(shared->floor) + most ? -ENOENT : -EUCLEAN;
 	sound = KARENA_LANES_ID_LANE(place->id) == lane && read_first(lanes, place);
 	if (!sound)

@@ -254,15 +254,19 @@ static void open_ring(const struct lanes *lanes, u64 lap)
 {
 	for (u32 number = 0; number < lanes->nr_blocks; number++) {
 		struct karena_lanes_block *block = &lanes->blocks[number];
+		u64 entry = lanes_make_entry(lap, KARENA_LANES_MAX, number);
 
 		env_yield();
-		if (READ_ONCE(block->home) >= KARENA_LANES_HELD)
+		/* Swaps have begun again, so a block that a lane held may be in the ring by now. */
+		if (READ_ONCE(block->home) != KARENA_LANES_NO_BLOCK)
 			continue;
 		WRITE_ONCE(block->id, 0);
 		WRITE_ONCE(block->home, number);
-		/* Pairs with swap_at(). */
-		smp_store_release(&lanes->ring[number],
-				  lanes_make_entry(lap, KARENA_LANES_MAX, number));
+		/*
+		 * Those stores before the next holder's. No test can catch this, because the
+		 * model puts stores to one word in the order in which they ran.
+		 */
+		smp_store_release(&lanes->ring[number], entry);
 	}
 }
 

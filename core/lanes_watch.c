@@ -163,8 +163,7 @@ u64 lanes_total(const struct lanes *lanes, struct lanes_share share)
 
 u64 lanes_learn(const struct lanes *lanes, struct lanes_truth *truth, u32 lane)
 {
-	/* Pairs with the commit, so that the lane's block is no older than this. */
-	u64 head = smp_load_acquire(&lanes->table[lane].head);
+	u64 head = READ_ONCE(lanes->table[lane].head);
 	struct lanes_fact *fact = &truth->facts[lane];
 	struct lanes_place last;
 

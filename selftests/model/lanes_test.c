@@ -163,11 +163,42 @@ static void make_idle(int index)
 MODEL_TEST(no_message_hides_in_an_idle_lane, setup_tight,
 	   { write_slowly, write_slowly, read_along, make_idle }, finish, 4000)
 
+static void setup_still(void)
+{
+	open_with(5);
+	lanes_burst(senders, 16, 1);
+	lanes_doze(&rig->lanes, &rig->truth);
+	lanes_drain(&receiver);
+}
+
+static void write_one(int index)
+{
+	lanes_burst(senders, 16, 1);
+}
+
+static void make_idle_once(int index)
+{
+	lanes_doze(&rig->lanes, &rig->truth);
+	model_barrier_everywhere();
+	model_yield();
+	lanes_settle(&rig->lanes);
+}
+
+static void poll_late(int index)
+{
+	for (u32 i = 1 + model_random(3); i; i--)
+		model_yield();
+	lanes_receive(&receiver);
+}
+
+MODEL_TEST(a_commit_that_ends_after_the_barrier_is_seen, setup_still,
+	   { write_one, make_idle_once, poll_late }, finish, 12000)
+
 static struct {
 	struct lanes_watch watch;
 	void *memory;
 	u64 wanted;
-	bool seen, called, unsure;
+	bool seen, called, unsure, was_quiet;
 } sleeper;
 
 /* The lane may be idle, dozing, or quiet: then the request needs a second look. */
@@ -182,6 +213,7 @@ static void setup_sleeper(void)
 			lanes_settle(&rig->lanes);
 	}
 	memset(&sleeper, 0, sizeof(sleeper));
+	sleeper.was_quiet = rig->lanes.table->alarm == KARENA_LANE_QUIET;
 	sleeper.memory = calloc(1, lanes_watch_bytes(&rig->lanes));
 	lanes_watch_init(&sleeper.watch, &rig->lanes, (struct lanes_share){ 0, 1 }, sleeper.memory);
 	sleeper.wanted = lanes_watch_head(&sleeper.watch);
@@ -201,7 +233,7 @@ static void go_to_sleep(int index)
 
 static void finish_sleeper(void)
 {
-	assert(sleeper.seen || sleeper.called || sleeper.unsure);
+	assert(sleeper.seen || sleeper.called || (sleeper.unsure && sleeper.was_quiet));
 	assert(lanes_watch_head(&sleeper.watch) == sleeper.wanted + 1);
 	free(sleeper.memory);
 	finish();
@@ -240,6 +272,27 @@ static void finish_repair(void)
 }
 
 MODEL_TEST(a_repair_under_traffic_tears_nothing, setup_repair,
-	   { write_through_repair, repair, read_along }, finish_repair, 100)
+	   { write_through_repair, repair, read_along }, finish_repair, 400)
+
+static void setup_wiped_head(void)
+{
+	open_with(5);
+	lanes_burst(senders, 16, 2);
+	lanes_learn(&rig->lanes, &rig->truth, 0);
+	lanes_drain(&receiver);
+	rig->lanes.table->head = 0;
+	promised = U64_MAX;
+}
+
+static void poll_through_damage(int index)
+{
+	while (!receiver.reader.repairs) {
+		assert(lanes_receive(&receiver));
+		model_yield();
+	}
+}
+
+MODEL_TEST(a_reader_goes_by_the_repaired_head, setup_wiped_head, { repair, poll_through_damage },
+	   finish, 500)
 
 TEST_HARNESS_MAIN
