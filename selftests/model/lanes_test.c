@@ -253,6 +253,14 @@ static void write_through_repair(int index)
 	writing--;
 }
 
+/* Meanwhile it may be told that the channel is damaged. */
+static void read_through_repair(int index)
+{
+	while (writing || !receiver.reader.repairs)
+		if (lanes_receive(&receiver))
+			model_yield();
+}
+
 static void repair(int index)
 {
 	lanes_repair(&rig->lanes, &rig->truth);
@@ -272,7 +280,7 @@ static void finish_repair(void)
 }
 
 MODEL_TEST(a_repair_under_traffic_tears_nothing, setup_repair,
-	   { write_through_repair, repair, read_along }, finish_repair, 400)
+	   { write_through_repair, repair, read_through_repair }, finish_repair, 400)
 
 static void setup_wiped_head(void)
 {
