@@ -28,6 +28,7 @@ struct monitor {
 static bool note_pid_and_time(struct monitor *monitor)
 {
 	__u64 now = clock_ns(CLOCK_REALTIME);
+
 	LIBBPF_OPTS(bpf_test_run_opts, run, .ctx_in = &now, .ctx_size_in = sizeof(now));
 
 	return !bpf_prog_test_run_opts(bpf_program__fd(monitor->bpf->progs.note_pid_and_time),

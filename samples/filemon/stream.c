@@ -75,8 +75,8 @@ static bool subscribe(struct stream *stream, int channel)
 	/* One wake-up for many events, where there are many. */
 	KARENA_OPTS(karena_subscriber_opts, how, .flags = KARENA_SUBSCRIBE_F_LOSSES, .batch = 256,
 		    .max_delay_us = 20000);
-	struct source *source = &stream->sources[channel];
 	KARENA_OPTS(karena_position, position);
+	struct source *source = &stream->sources[channel];
 
 	source->channel = karena_channel__open(channel_names[channel], &where);
 	if (!source->channel)

@@ -47,7 +47,7 @@ run_cases() {
 		(
 			set -eE -o pipefail
 			trap 'echo "line $LINENO: $BASH_COMMAND"' ERR
-			trap 'jobs -p | xargs -r kill -KILL 2>/dev/null; wait' EXIT
+			trap 'jobs -p | xargs -r kill -KILL 2>/dev/null || true; wait' EXIT
 			cd "$work"
 			"$name"
 		) >"$work.log" 2>&1

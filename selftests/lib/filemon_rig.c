@@ -98,11 +98,23 @@ const char *filemon_told(const struct filemon *filemon, pid_t pid)
 	return text;
 }
 
+static pid_t sharer, shared;
+
+/* A monitor that is killed keeps its name for a moment, and the next test needs that. */
+static void end_shared(void)
+{
+	if (getpid() == sharer)
+		child_kill(shared);
+}
+
 void filemon_share(struct filemon *monitor)
 {
 	filemon_start(monitor, "exec karena-filemon --mode 444 >/dev/null");
 	/* Its hooks go on, and it takes no time from the cases. */
 	must(!kill(monitor->pid, SIGSTOP));
+	sharer = getpid();
+	shared = monitor->pid;
+	atexit(end_shared);
 }
 
 void enter_scratch_directory(void)
