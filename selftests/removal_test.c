@@ -168,6 +168,30 @@ TEST(removal_under_traffic_frees_everything_and_harms_no_other_structure)
 	}
 }
 
+/* Does the shell's @command succeed? In it, $heap is the name of @rig's. */
+static bool succeeds(const struct heap_rig *rig, const char *command)
+{
+	must(!setenv("heap", rig->name, 1));
+	return !system(command);
+}
+
+TEST(the_command_drops_one_structure_and_shows_what_is_left)
+{
+	KARENA_OPTS(karena_structure_opts, limit, .flags = KARENA_F_CREATE, .max_bytes = 1 << 16);
+	struct heap_rig rig;
+
+	heap_rig_open(&rig, 1 << 20, false, NULL);
+	ASSERT_EQ(0, karena_queue__push(karena_queue__open(rig.heap, "small", &limit), 1, 1));
+	CALL(&rig, BY_BPF, DRV_INTERN, .len = 5);
+	ASSERT_TRUE(succeeds(&rig, "karena heap drop $heap tree"));
+	ASSERT_EQ(-ENOENT, karena_tree__insert(rig.tree, 1, 1));
+	ASSERT_TRUE(succeeds(&rig, "karena heap drop $heap tree 2>&1 | grep -q 'no structure'"));
+	ASSERT_FALSE(succeeds(&rig, "karena heap drop $heap 2>/dev/null"));
+	ASSERT_TRUE(succeeds(
+		&rig,
+		"karena heap show $heap --json | jq -e '.free_chunks > 50 and [.structures[] | .name, .payload // .charged] == [\"queue\", null, \"store\", 5, \"small\", 32]' >/dev/null"));
+}
+
 /* As the library of karena 0.1 opens one: with a shorter argument, and so no abilities. */
 static int open_as_released(int fd, const char *name)
 {

@@ -31,9 +31,15 @@ static void add_counters(struct json_object *to, const struct karena_structure *
 {
 	KARENA_OPTS(karena_stats, stats);
 
+	/* One that has just been removed shows as empty. */
+	stats.kind = karena_structure__info(structure)->kind;
 	karena_structure__stats(structure, &stats);
 	json_add_field(to, karena_structure__info(structure), handle);
 	json_add_field(to, &stats, items);
+	if (karena_structure__info(structure)->max_bytes) {
+		json_add_field(to, karena_structure__info(structure), max_bytes);
+		json_add_field(to, &stats, charged);
+	}
 	if (stats.kind == KARENA_KIND_QUEUE) {
 		json_add_field(to, &stats.queue, pushed);
 		json_add_field(to, &stats.queue, popped);
@@ -52,6 +58,7 @@ static void add_counters(struct json_object *to, const struct karena_structure *
 		json_add_field(to, &stats.intern, growths);
 		json_add_field(to, &stats.intern, resets);
 		json_add_field(to, &stats.intern, bytes);
+		json_add_field(to, &stats.intern, payload);
 	}
 	to = json_add_object(to, "drops");
 	json_add_field(to, &stats.dropped, no_memory);
@@ -75,6 +82,7 @@ int do_heap_show(const struct request *request)
 	describe_arena(result, heap);
 	json_add_field(result, &stats, capacity);
 	json_add_field(result, &stats, in_use);
+	json_add_field(result, &stats, free_chunks);
 	json_add_field(result, &stats, pending);
 	json_add_field(result, &stats, epoch);
 	json_add_field(result, &stats, alloc_failures);
@@ -228,6 +236,8 @@ static int dump_tree128(struct karena_tree128 *tree, const struct dump *dump)
 
 static int dump_structure(struct karena_heap *heap, struct dump *dump)
 {
+	/* It may have been removed since, and must not be created again. */
+	KARENA_OPTS(karena_structure_opts, existing);
 	const char *name = dump->info->name;
 	struct karena_intern *store;
 	struct karena_queue *queue;
@@ -236,17 +246,17 @@ static int dump_structure(struct karena_heap *heap, struct dump *dump)
 
 	switch (dump->info->kind) {
 	case KARENA_KIND_QUEUE:
-		queue = karena_queue__open(heap, name, NULL);
+		queue = karena_queue__open(heap, name, &existing);
 		return queue ? karena_queue__each(queue, dump_queued, dump) : -errno;
 	case KARENA_KIND_TREE:
 		if (dump->info->form == KARENA_TREE_WIDE) {
-			wide = karena_tree128__open(heap, name, NULL);
+			wide = karena_tree128__open(heap, name, &existing);
 			return wide ? dump_tree128(wide, dump) : -errno;
 		}
-		tree = karena_tree__open(heap, name, NULL);
+		tree = karena_tree__open(heap, name, &existing);
 		return tree ? dump_tree(tree, dump) : -errno;
 	default:
-		store = karena_intern__open(heap, name, NULL);
+		store = karena_intern__open(heap, name, &existing);
 		return store ? karena_intern__each(store, dump_interned, dump) : -errno;
 	}
 }
@@ -255,7 +265,15 @@ static const char *dump_cause(int err)
 {
 	if (err == -EBUSY)
 		return "a producer has stopped in the middle of a push; try again once it runs, or the consumer has passed it";
+	if (err == -ENOENT)
+		return "it has been removed";
 	return err == -EUCLEAN ? "something has written over it; make a new heap" : strerror(-err);
+}
+
+static int no_such_structure(const char *name)
+{
+	complain("the heap has no structure \"%s\"; \"karena heap show\" lists them", name);
+	return EXIT_FAILURE;
 }
 
 int do_heap_dump(const struct request *request)
@@ -284,13 +302,26 @@ int do_heap_dump(const struct request *request)
 	}
 	if (errno != ENOENT)
 		return failed();
-	if (!found)
-		complain("the heap has no structure \"%s\"; \"karena heap show\" lists them",
-			 wanted);
-	return found ? EXIT_SUCCESS : EXIT_FAILURE;
+	return found ? EXIT_SUCCESS : no_such_structure(wanted);
 }
 
+static int drop_structure(const struct request *request)
+{
+	struct karena_heap *heap = karena_heap__open(request->names[0]);
+	struct karena_structure *structure;
+
+	if (!heap)
+		return failed();
+	for (__u32 i = 0; (structure = karena_heap__structure(heap, i)); i++)
+		if (!strcmp(request->names[1], karena_structure__info(structure)->name))
+			return karena_structure__remove(structure) ? failed() : EXIT_SUCCESS;
+	return errno == ENOENT ? no_such_structure(request->names[1]) : failed();
+}
+
+/* "heap rm" takes one name, and "heap drop" two. */
 int do_heap_rm(const struct request *request)
 {
+	if (request->names[1])
+		return drop_structure(request);
 	return karena_heap__unlink(request->names[0]) ? failed() : EXIT_SUCCESS;
 }

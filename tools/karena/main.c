@@ -68,6 +68,8 @@ static const struct command {
 	{ "heap verify", "NAME", "j", "check each structure of a heap", 1, 1, do_heap_verify },
 	{ "heap dump", "NAME [STRUCTURE]", "j", "print what a heap's structures hold", 1, 2,
 	  do_heap_dump },
+	{ "heap drop", "NAME STRUCTURE", "j", "remove one structure and all that it holds", 2, 2,
+	  do_heap_rm },
 	{ "heap rm", "NAME", "j", "remove a heap's name; its users keep it", 1, 1, do_heap_rm },
 	{ "doctor", "", "j", "say what this machine lacks, and how to mend it", 0, 0, do_doctor },
 };
@@ -273,7 +275,7 @@ static int dispatch(int argc, char **argv)
 		    !strcmp(c->name + 5 * heap, argv[heap]))
 			return run(c, argc - heap, argv + heap, json);
 	if (!strcmp(argv[0], "heap"))
-		complain("heap takes create, show, verify, dump or rm, and then the heap's name");
+		complain("heap takes create, show, verify, dump, drop or rm, and then the heap's name");
 	else
 		complain("unknown command \"%s\"; \"karena --help\" lists them", argv[0]);
 	return EXIT_USAGE;
