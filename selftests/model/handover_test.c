@@ -66,8 +66,11 @@ static void use_structure(int index)
 {
 	for (int n = 0; n < 2; n++) {
 		thread_call_begin(h->ctx, KARENA_CALL_STRUCTURE);
-		if (READ_ONCE(h->heap.handles[0]))
+		if (READ_ONCE(h->heap.handles[0])) {
+			/* So that the module's barrier can come before the store. */
+			model_yield();
 			*word_of(block) = n;
+		}
 		thread_call_end(h->ctx);
 	}
 }
@@ -75,6 +78,7 @@ static void use_structure(int index)
 /* The plain stores race if the structure is freed under a call. */
 static void remove_structure(int index)
 {
+	model_yield();
 	WRITE_ONCE(h->heap.handles[0], 0);
 	model_barrier_everywhere();
 	while (threads_are_calling(&h->heap, 0))
