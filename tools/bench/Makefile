@@ -28,8 +28,7 @@ $(O)/bench/native: $(native) $(CORE_OBJS) $(LIBKARENA)
 $(O)/bench/guest: $(guest) $(LIBKARENA)
 	$(link)
 
-$(call objects,churn.c): | $(call skeletons,churn.bpf.c)
-$(O)/bench/churn: $(call objects,churn.c bench.c) $(LIBKARENA)
+$(O)/bench/churn: $(call objects,churn.c bench.c) $(CORE_OBJS) $(LIBKARENA)
 	$(link)
 
 # It runs core/ under the native tests' scheduler, which comes before each shared access.

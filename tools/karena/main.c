@@ -275,7 +275,8 @@ static int dispatch(int argc, char **argv)
 		    !strcmp(c->name + 5 * heap, argv[heap]))
 			return run(c, argc - heap, argv + heap, json);
 	if (!strcmp(argv[0], "heap"))
-		complain("heap takes create, show, verify, dump, drop or rm, and then the heap's name");
+		complain(
+			"heap takes create, show, verify, dump, drop or rm, and then the heap's name");
 	else
 		complain("unknown command \"%s\"; \"karena --help\" lists them", argv[0]);
 	return EXIT_USAGE;
