@@ -15,9 +15,9 @@ static int remove_all(struct heap_rig *rig)
 
 TEST_F(by, every_call_fails_afterwards_though_others_take_the_places)
 {
+	KARENA_OPTS(karena_stats, stats);
 	struct heap_rig *rig = &self->rig;
 	struct karena_structure *old = karena_tree__structure(rig->tree);
-	KARENA_OPTS(karena_stats, stats);
 	struct karena_intern *store;
 	struct karena_tree *tree;
 	__u64 id;

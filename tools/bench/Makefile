@@ -5,11 +5,11 @@
 include ../../scripts/common.mk
 include ../go/rules.mk
 
-native := $(call objects,$(filter-out churn.c guest.c simulated.c %.bpf.c,$(wildcard *.c *.cpp)))
+native := $(call objects,$(filter-out many_cpus.c guest.c simulated.c %.bpf.c,$(wildcard *.c *.cpp)))
 guest := $(call objects,guest.c bench.c)
 
 .PHONY: all
-all: $(O)/bench/native $(O)/bench/guest $(O)/bench/churn $(O)/bench/simulated $(O)/bench/go
+all: $(O)/bench/native $(O)/bench/guest $(O)/bench/many_cpus $(O)/bench/simulated $(O)/bench/go
 
 $(call objects,guest.c): | $(call skeletons,cases.bpf.c)
 $(call objects,capacity.c): | $(call skeletons,capacity.bpf.c)
@@ -28,7 +28,7 @@ $(O)/bench/native: $(native) $(CORE_OBJS) $(LIBKARENA)
 $(O)/bench/guest: $(guest) $(LIBKARENA)
 	$(link)
 
-$(O)/bench/churn: $(call objects,churn.c bench.c) $(CORE_OBJS) $(LIBKARENA)
+$(O)/bench/many_cpus: $(call objects,many_cpus.c bench.c) $(CORE_OBJS) $(LIBKARENA)
 	$(link)
 
 # It runs core/ under the native tests' scheduler, which comes before each shared access.
