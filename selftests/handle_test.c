@@ -18,6 +18,7 @@ static struct karena_bad_handles bad_handles(void)
 
 TEST(each_call_with_a_bad_handle_is_counted_by_cause_and_the_doctor_says_why)
 {
+	KARENA_OPTS(karena_finding, finding);
 	struct karena_channel *gone = CHANNEL(.max_size = 8);
 	struct {
 		__u64 handle, calls;
@@ -30,7 +31,6 @@ TEST(each_call_with_a_bad_handle_is_counted_by_cause_and_the_doctor_says_why)
 					       "with a handle of the wrong kind" },
 	};
 	struct handles_bpf *bpf = handles_bpf__open_and_load();
-	KARENA_OPTS(karena_finding, finding);
 
 	ASSERT_NE(NULL, bpf);
 	karena_channel__close(gone);

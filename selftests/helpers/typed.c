@@ -12,9 +12,10 @@
 #include "lib/task.h"
 #include "typed.skel.h"
 
+static char bytes[KARENA_TYPE_MAX_BYTES];
+
 int main(int argc, char **argv)
 {
-	static char bytes[KARENA_TYPE_MAX_BYTES];
 	KARENA_OPTS(karena_channel_type, forged, .btf = (long)bytes);
 	struct karena_channel *channel = argc > 2 ? karena_channel__open(argv[2], NULL) : NULL;
 	struct typed_bpf *bpf;

@@ -15,6 +15,7 @@ enum wide_mask {
 };
 
 typedef __u16 port_t;
+typedef unsigned __int128 wide_t;
 
 struct everything {
 	__u64 big;
@@ -41,7 +42,7 @@ struct everything {
 	} points[2];
 	char argv[2][3];
 	struct list_head *pointer;
-	unsigned __int128 huge;
+	wide_t huge;
 	double ratio;
 	char path[64];
 };

@@ -11,20 +11,40 @@
 
 #define LIBBPF_SONAME "libbpf.so.1"
 
-#define LIBBPF_CALLS(each)                                                                     \
-	each(bpf_object__btf) each(btf__add_type) each(btf__find_by_name_kind) each(btf__free) \
-		each(btf__name_by_offset) each(btf__new) each(btf__new_empty) each(btf__parse) \
-			each(btf__raw_data) each(btf__type_by_id) each(btf__type_cnt)          \
-				each(btf_dump__dump_type) each(btf_dump__free) each(btf_dump__new)
-
 /* In the shared library these references are weak, and NULL unless the program has libbpf. */
-#define DECLARE(call) __typeof__(call) *call;
-#define LINKED(call) call,
-#define LOOK_UP(call) complete &= (libbpf.call = dlsym(library, #call)) != NULL;
-
 static struct {
-	LIBBPF_CALLS(DECLARE)
-} libbpf = { LIBBPF_CALLS(LINKED) };
+	__typeof__(bpf_object__btf) *bpf_object__btf;
+	__typeof__(btf__add_type) *btf__add_type;
+	__typeof__(btf__find_by_name_kind) *btf__find_by_name_kind;
+	__typeof__(btf__free) *btf__free;
+	__typeof__(btf__name_by_offset) *btf__name_by_offset;
+	__typeof__(btf__new) *btf__new;
+	__typeof__(btf__new_empty) *btf__new_empty;
+	__typeof__(btf__parse) *btf__parse;
+	__typeof__(btf__raw_data) *btf__raw_data;
+	__typeof__(btf__type_by_id) *btf__type_by_id;
+	__typeof__(btf__type_cnt) *btf__type_cnt;
+	__typeof__(btf_dump__dump_type) *btf_dump__dump_type;
+	__typeof__(btf_dump__free) *btf_dump__free;
+	__typeof__(btf_dump__new) *btf_dump__new;
+} libbpf = {
+	.bpf_object__btf = bpf_object__btf,
+	.btf__add_type = btf__add_type,
+	.btf__find_by_name_kind = btf__find_by_name_kind,
+	.btf__free = btf__free,
+	.btf__name_by_offset = btf__name_by_offset,
+	.btf__new = btf__new,
+	.btf__new_empty = btf__new_empty,
+	.btf__parse = btf__parse,
+	.btf__raw_data = btf__raw_data,
+	.btf__type_by_id = btf__type_by_id,
+	.btf__type_cnt = btf__type_cnt,
+	.btf_dump__dump_type = btf_dump__dump_type,
+	.btf_dump__free = btf_dump__free,
+	.btf_dump__new = btf_dump__new,
+};
+
+#define LOOK_UP(call) (complete &= !!(libbpf.call = dlsym(library, #call)))
 
 static void load_libbpf(void)
 {
@@ -36,7 +56,20 @@ static void load_libbpf(void)
 	library = dlopen(LIBBPF_SONAME, RTLD_NOW | RTLD_LOCAL);
 	if (!library)
 		return;
-	LIBBPF_CALLS(LOOK_UP)
+	LOOK_UP(bpf_object__btf);
+	LOOK_UP(btf__add_type);
+	LOOK_UP(btf__find_by_name_kind);
+	LOOK_UP(btf__free);
+	LOOK_UP(btf__name_by_offset);
+	LOOK_UP(btf__new);
+	LOOK_UP(btf__new_empty);
+	LOOK_UP(btf__parse);
+	LOOK_UP(btf__raw_data);
+	LOOK_UP(btf__type_by_id);
+	LOOK_UP(btf__type_cnt);
+	LOOK_UP(btf_dump__dump_type);
+	LOOK_UP(btf_dump__free);
+	LOOK_UP(btf_dump__new);
 	if (!complete)
 		libbpf.btf__new = NULL;
 }
