@@ -91,7 +91,7 @@ static struct everything message = {
 	.points = { { -1 }, { 2 } },
 	.argv = { "ls", "-l" },
 	.pointer = (void *)4096,
-	.huge = (unsigned __int128)0xab << 64 | 0xcd,
+	.huge = (wide_t)0xab << 64 | 0xcd,
 	.ratio = 0.1,
 	.path = "/a\"\033[2J\xffgone",
 };
