@@ -30,7 +30,7 @@ static u64 ids[MAX_SENT]; /* by sequence number from the start, as first read */
 static bool repairing;
 static u32 module_lock;
 
-/* Only a message's first two words are written, which keeps a schedule short. */
+/* Only a message's first words are written, which keeps a schedule short. */
 static int send_message(struct channel_writer *writer, u32 len, u32 final_len, u64 id)
 {
 	int err = channel_reserve(writer, len);
@@ -41,6 +41,9 @@ static int send_message(struct channel_writer *writer, u32 len, u32 final_len, u
 	words = channel_reserved_data(writer);
 	words[0] = id;
 	words[1] = ~id ^ final_len;
+	/* Where the record after a short message may have been. */
+	if (len > 16)
+		words[2] = U64_MAX;
 	if (!final_len) {
 		channel_discard(writer);
 		return -ECANCELED;
@@ -274,6 +277,33 @@ static void view_and_leave(int index)
 MODEL_TEST(a_view_ends_with_its_subscriber, setup_either,
 	   { publish, publish, NULL, view_and_leave }, finish, 2000)
 
+static void publish_as_the_library(int index)
+{
+	for (u32 i = 0; i < each_sends; i++)
+		send_next(index, usual_len);
+}
+
+static void take_over_slot(int index)
+{
+	sender_reap(&senders[index]);
+	sender_join(&senders[index], &rig, index);
+}
+
+static void publish_and_die(int index)
+{
+	/* At times it takes up the block that the slot's last user has left. */
+	if (model_random(2))
+		take_over_slot(index);
+	if (!model_kill_within(publish_as_the_library, 150))
+		return;
+	in_doubt++;
+	take_over_slot(index);
+	publish(index);
+}
+
+MODEL_TEST(a_dead_publisher_spoils_nothing, setup_either, { publish_and_die, publish, copy, view },
+	   finish, 1500)
+
 static void diagnose(int index)
 {
 	assert(rig_is_healthy(&rig));
@@ -281,6 +311,44 @@ static void diagnose(int index)
 
 MODEL_TEST(traffic_is_not_taken_for_damage, setup_either, { publish, publish, diagnose }, finish,
 	   2000)
+
+/* Long messages then overwrite the records of older ones, which are still in the ring. */
+static void setup_mixed(void)
+{
+	u32 count;
+
+	setup_tier(0, 64);
+	count = channel->geometry.tiers[0].nr_blocks * 3;
+	for (u32 i = 0; i < count; i++) {
+		assert(!send_message(&senders[0].writer, usual_len, 16, start++));
+		assert(!send_message(&senders[0].writer, usual_len, usual_len, start++));
+	}
+}
+
+MODEL_TEST(an_overwritten_record_is_not_taken_for_damage, setup_mixed,
+	   { publish, publish, diagnose }, finish, 600)
+
+/* As the module does when a thread polls, while another of the process reads. */
+static void look_at_the_viewer(int index)
+{
+	for (int i = 0; i < 8; i++) {
+		u64 cursor, head;
+
+		assert(channel_wake_look(channel, readers[1].core.page, &cursor, &head));
+		assert(cursor <= head);
+		model_yield();
+	}
+}
+
+static void setup_caught_up(void)
+{
+	setup_either();
+	channel_revoke(channel, 1);
+	subscribe(1, start, 1);
+}
+
+MODEL_TEST(the_head_is_always_found_and_never_behind_a_reader, setup_caught_up,
+	   { publish, publish, look_at_the_viewer, view }, finish, 2000)
 
 static void setup_for_repair(void)
 {

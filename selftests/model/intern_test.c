@@ -2,12 +2,15 @@
 /* The intern store under weak memory: first sightings, splits, hints and resets. */
 #include <kselftest_harness.h>
 
+#include "core/env_hash.h"
+#include "core/epoch.h"
 #include "core/intern.h"
 #include "heap_rig.h"
 
 #define CONTENTS 24
 /* The threads race for this many, after those that setup has stored. */
 #define RACED 4
+#define SEED 1
 
 struct content {
 	u64 number, check;
@@ -24,10 +27,12 @@ static struct content content_of(u32 number)
 	return (struct content){ number, ~(u64)number };
 }
 
-/* Without a reset, a content has one id. */
+/* Until the reset, a content has one id. Beside a reset nobody adds to the old table. */
 static void note_id(u32 number, u64 id)
 {
-	assert(resetting || !ids[number] || ids[number] == id);
+	if (resetting && id >> 32 != ids[0] >> 32)
+		return;
+	assert(ids[number] == id || (!ids[number] && !resetting));
 	ids[number] = id;
 }
 
@@ -46,7 +51,7 @@ static void setup_with(u32 count)
 {
 	h = model_heap(test_heap_eager());
 	store = test_structure(h, KARENA_KIND_INTERN);
-	store->seed = model_random(1000);
+	store->seed = count > 1 ? model_random(1000) : SEED;
 	memset(ids, 0, sizeof(ids));
 	memset(firsts, 0, sizeof(firsts));
 	resetting = false;
@@ -72,14 +77,13 @@ static void add_some(int index)
 		add(&h->ctx[index], stored + model_random(RACED));
 }
 
-/* The id may be one that this thread has no right to know of yet: any path will do. */
-static void read_back(struct heap_ctx *ctx, u32 number, u64 id, bool known)
+static void read_back(struct heap_ctx *ctx, u32 number, u64 id)
 {
 	struct content got, wanted = content_of(number);
 	int len = intern_read(store, ctx, id, &got, sizeof(got));
 
 	if (len == -ENOENT)
-		assert(resetting || !known);
+		assert(resetting);
 	else
 		assert(len == sizeof(got) && !memcmp(&got, &wanted, sizeof(got)));
 }
@@ -99,18 +103,25 @@ static void look(int index)
 		assert(!err || (err == -ENOENT && (resetting || number >= stored)));
 		if (!err) {
 			note_id(number, id);
-			read_back(ctx, number, id, true);
+			read_back(ctx, number, id);
 		}
 	}
 }
 
+/* An id that comes by a path with no barrier gives its own bytes, or none yet. */
 static void resolve_by_hearsay(int index)
 {
+	struct epoch_reader *reader = &h->ctx[index].reader;
+
+	epoch_enter(reader);
 	for (u32 number = stored; number < stored + RACED; number++) {
+		const void *bytes;
+
 		model_yield();
-		if (ids[number])
-			read_back(&h->ctx[index], number, ids[number], false);
+		if (ids[number] && intern_resolve(store, reader, ids[number], &bytes) != -ENOENT)
+			assert(((const struct content *)bytes)->number == number);
 	}
+	epoch_exit(reader);
 }
 
 static void verify(int index)
@@ -129,7 +140,13 @@ static void finish(void)
 MODEL_TEST(an_empty_store_gets_one_table, setup_empty, { add_some, add_some, look, verify }, finish,
 	   400)
 MODEL_TEST(a_content_has_one_id_while_buckets_split, setup_nearly_full,
-	   { add_some, add_some, look, resolve_by_hearsay, verify }, finish, 2000)
+	   { add_some, add_some, look, verify }, finish, 2000)
+/*
+ * One adder: after a race, the loser's room is used again under the same id. That is safe by the
+ * address dependency on the id, which the model does not know.
+ */
+MODEL_TEST(an_id_may_come_by_any_path, setup_nearly_full, { add_some, resolve_by_hearsay }, finish,
+	   600)
 
 static void setup_for_reset(void)
 {
@@ -158,5 +175,90 @@ static void measure(int index)
 
 MODEL_TEST(a_reset_never_shows_other_bytes, setup_for_reset, { reset_and_add, look, look, measure },
 	   finish, 600)
+
+/* A table has been here before, and left its bytes, as it would if tests did not wipe them. */
+static void setup_with_a_ghost(void)
+{
+	static u8 chunks[4 * KARENA_CHUNK_SIZE];
+
+	setup_with(1);
+	memcpy(chunks, heap_at(&h->heap.map, h->heap.map.first), sizeof(chunks));
+	test_heap_free(h);
+	setup_with(0);
+	memcpy(heap_at(&h->heap.map, h->heap.map.first), chunks, sizeof(chunks));
+}
+
+static void add_another(int index)
+{
+	add(&h->ctx[index], 1);
+}
+
+static void never_find(int index, const void *bytes, size_t len)
+{
+	for (int i = 0; i < 4; i++) {
+		u64 id;
+
+		model_yield();
+		assert(intern_find(store, &h->ctx[index], bytes, len, &id) == -ENOENT);
+	}
+}
+
+static void look_for_the_ghost(int index)
+{
+	struct content content = content_of(0);
+
+	never_find(index, &content, sizeof(content));
+}
+
+MODEL_TEST(a_new_table_shows_nothing_of_an_old_one, setup_with_a_ghost,
+	   { add_another, look_for_the_ghost }, finish, 400)
+
+/* Two words with one hash. */
+static u64 twins[2];
+
+static void find_twins(void)
+{
+	static u32 by_hash[1 << 18];
+
+	for (u64 word = 1; !twins[0]; word++) {
+		u32 hash = env_hash(&word, sizeof(word), SEED);
+		u32 *slot = &by_hash[hash % ARRAY_SIZE(by_hash)];
+		u64 other = *slot;
+
+		if (other && (u32)env_hash(&other, sizeof(other), SEED) == hash) {
+			twins[0] = word;
+			twins[1] = other;
+		}
+		*slot = word;
+	}
+}
+
+/* Wherever the first twin's entry will be, the bytes of the second are there now. */
+static void setup_for_twins(void)
+{
+	const struct heap_map *map;
+
+	find_twins();
+	setup_with(0);
+	map = &h->heap.map;
+	for (u32 i = 0; i < 4 * CHUNK_WORDS; i++)
+		map->words[map->first + i] = twins[1];
+	add(&h->ctx[0], 0);
+}
+
+static void add_one_twin(int index)
+{
+	u64 id;
+
+	assert(intern_add(store, &h->ctx[index], &twins[0], sizeof(u64), &id) == 1);
+}
+
+static void look_for_the_other(int index)
+{
+	never_find(index, &twins[1], sizeof(u64));
+}
+
+MODEL_TEST(equal_hashes_are_told_apart_by_whole_entries, setup_for_twins,
+	   { add_one_twin, look_for_the_other }, finish, 600)
 
 TEST_HARNESS_MAIN

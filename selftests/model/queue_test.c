@@ -165,7 +165,7 @@ static void push_one(int index)
 	push(index);
 }
 
-static bool peeked;
+static bool buried, peeked;
 
 /* The consumer has carried the walk past the head that it began with, so it has no end. */
 static void setup_endless_walk(void)
@@ -174,19 +174,25 @@ static void setup_endless_walk(void)
 
 	setup_with_items();
 	assert(queue_walk_next(queue, &cursor, &pair, sizeof(pair)) > 0);
-	peeked = false;
+	buried = peeked = false;
 	push(3);
 	while (!pop(4))
 		;
 }
 
-static void die_then_peek(int index)
+static void die_in_a_push(int index)
+{
+	if (model_kill_within(push, 20))
+		test_heap_bury(h, &h->ctx[index]);
+	buried = true;
+}
+
+static void peek_afterwards(int index)
 {
 	struct karena_pair pair;
 
-	if (model_kill_within(push, 20))
-		test_heap_bury(h, &h->ctx[index]);
-	queue_peek(queue, &pair, sizeof(pair));
+	while (!buried || queue_peek(queue, &pair, sizeof(pair)) == -EBUSY)
+		model_yield();
 	peeked = true;
 }
 
@@ -199,7 +205,7 @@ static void walk_afterwards(int index)
 }
 
 MODEL_TEST(a_walk_follows_the_link_of_a_repair, setup_endless_walk,
-	   { die_then_peek, walk_afterwards }, finish, 2000)
+	   { die_in_a_push, peek_afterwards, walk_afterwards }, finish, 2000)
 
 static void setup_after_a_death(void)
 {

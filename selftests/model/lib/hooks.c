@@ -34,7 +34,7 @@ static void plain(const void *pc, const void *address, size_t size, bool write)
 static u64 load(struct access access)
 {
 	run_step(access.pc);
-	return memory_load(&access, run_load_age());
+	return memory_load(&access, run_load_age(access.address));
 }
 
 static void store(struct access access, u64 value)

@@ -112,6 +112,11 @@ static struct cell *cell_at(u32 *word)
 	return cell;
 }
 
+u32 memory_word_number(const void *address)
+{
+	return cell_at(cell_start(address)) - cells;
+}
+
 static void check_cell(struct cell *cell, u32 kind, u32 time, u32 event)
 {
 	const unsigned long *clock = relacy_clock();

@@ -117,9 +117,15 @@ unsigned int relacy_load(unsigned int cell, int order, unsigned int age)
 
 unsigned int relacy_store(unsigned int cell, int order)
 {
-	if (order == __ATOMIC_RELAXED)
-		return running()->atomic_store_relaxed(&cells[cell]);
-	return running()->atomic_store_release(&cells[cell]);
+	unsigned int version;
+
+	if (order != __ATOMIC_RELAXED)
+		return running()->atomic_store_release(&cells[cell]);
+	version = running()->atomic_store_relaxed(&cells[cell]);
+	/* C++11 lets it carry on the thread's last release to the cell. The kernel does not. */
+	std::copy_n(threads[running()->index_]->release_fence_order_, RELACY_THREADS,
+		    cells[cell].history_[version].acq_rel_order_);
+	return version;
 }
 
 unsigned int relacy_rmw(unsigned int cell, int order)

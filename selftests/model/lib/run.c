@@ -27,10 +27,10 @@ struct thread {
 
 /* Odds are one in so many. */
 struct policy {
-	u64 places_salt;
+	u64 salt;
 	u32 place_odds;
 	u32 switch_odds;
-	u32 old_odds;
+	u32 old_odds; /* 0 if some words are nearly always old, and the others never */
 };
 
 int model_thread = -1;
@@ -118,7 +118,7 @@ void model_hold_while(bool (*held)(void))
 void run_step(const void *pc)
 {
 	struct thread *self = &threads[model_thread];
-	struct prng place = { (uintptr_t)pc ^ policy.places_salt };
+	struct prng place = { (uintptr_t)pc ^ policy.salt };
 	bool nap = self->nap_next;
 
 	count_step();
@@ -141,8 +141,13 @@ void run_step(const void *pc)
 		switch_away(0);
 }
 
-u32 run_load_age(void)
+u32 run_load_age(const void *address)
 {
+	struct prng word = { memory_word_number(address) ^ policy.salt };
+
+	/* Otherwise a loop that tries a few times would hide a missing barrier. */
+	if (!policy.old_odds)
+		return prng_below(&word, 2) && model_random(16) ? RELACY_VERSIONS - 1 : 0;
 	return model_random(policy.old_odds) ? 0 : 1 + model_random(RELACY_VERSIONS - 1);
 }
 
@@ -225,10 +230,10 @@ static void thread_main(int index)
 static void run_schedule(u64 seed)
 {
 	rng.state = seed;
-	policy.places_salt = prng_next(&rng);
+	policy.salt = prng_next(&rng);
 	policy.place_odds = 4 << model_random(5);
 	policy.switch_odds = 2 << 2 * model_random(5);
-	policy.old_odds = 2 << model_random(3);
+	policy.old_odds = model_random(3) ? 2 << model_random(3) : 0;
 	now = 0;
 	steps = 0;
 	had_barrier_everywhere = false;

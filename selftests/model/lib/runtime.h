@@ -28,8 +28,8 @@ struct access {
 extern int model_thread;
 /* Before a marked access or a fence at @pc. Other threads may run meanwhile. */
 void run_step(const void *pc);
-/* How many stores back the next load should try to read. */
-u32 run_load_age(void);
+/* How many stores back a load from @address should try to read. */
+u32 run_load_age(const void *address);
 
 /* memory.c. Marked accesses have 1 to 8 bytes, and are aligned. */
 
@@ -42,6 +42,8 @@ void memory_plain_read(const struct access *access);
 void memory_plain_write(const struct access *access);
 /* Take note of what the last plain write has written. Before anything else happens. */
 void memory_settle(void);
+/* A number for the word at @address that is the same in each run of a schedule. */
+u32 memory_word_number(const void *address);
 /* Has this schedule touched the four bytes at @address? */
 bool memory_is_touched(const void *address);
 
