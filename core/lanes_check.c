@@ -245,8 +245,8 @@ static void reset_lane(const struct lanes *lanes, struct lanes_truth *truth, u32
 		return;
 	}
 	WRITE_ONCE(block->home, home);
-	/* Pairs with lanes_last_block(). The rest of the block is for its writer to set. */
-	smp_store_release(&block->id, 0);
+	/* The rest of the block is for its writer to set. */
+	WRITE_ONCE(block->id, 0);
 }
 
 /* Put the blocks that no lane holds back in the ring, each in the entry with its number. */
@@ -294,8 +294,8 @@ void lanes_repair(const struct lanes *lanes, struct lanes_truth *truth)
 	}
 	open_ring(lanes, truth->hand / lanes->nr_blocks - 1);
 
-	/* Pairs with start_over(). */
-	smp_store_release(&header->repairs, READ_ONCE(header->repairs) + 1);
 	for (u32 lane = 0; lane < lanes->nr_lanes; lane += KARENA_LANES_GROUP)
 		lanes_ring_bell(lanes, lane);
+	/* The bells are full barriers, so start_over() sees all of the above. */
+	WRITE_ONCE(header->repairs, READ_ONCE(header->repairs) + 1);
 }

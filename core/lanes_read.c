@@ -138,7 +138,7 @@ static noinline void start_over(struct lanes_reader *reader)
 {
 	const struct lanes *lanes = reader->watch.lanes;
 
-	/* Pairs with the release in lanes_repair(). */
+	/* Pairs with the end of lanes_repair(). */
 	reader->repairs = smp_load_acquire(&lanes->header->repairs);
 	for (u32 lane = 0; lane < lanes->nr_lanes; lane++) {
 		struct lanes_track *track = &reader->watch.tracks[lane];

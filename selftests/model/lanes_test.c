@@ -46,6 +46,7 @@ static void setup_lapped(void)
 
 static bool is_past_promise(void)
 {
+	/* So that the hand is no older than what the reader has seen. */
 	smp_rmb();
 	return READ_ONCE(rig->lanes.control->hand) > promised;
 }
