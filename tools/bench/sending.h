@@ -9,29 +9,31 @@
 #define IN_FLIGHT 8192
 #define PLAIN_SLOTS (2 * IN_FLIGHT)
 
-#define on_own_lines __attribute__((aligned(128)))
+/* What begins at a multiple of this shares no cache line with what is before it. */
+#define APART 128
 
 struct job {
-	__u64 next; /* the number of the next message, which is each of its words */
+	_Alignas(APART) __u64 next; /* the number of the next message, which is each of its words */
 	__u64 end;
 	__u64 allowed; /* it may send up to here without looking at the reader */
 	__u64 period_ns; /* 0 for flat out */
 	__u64 due_ns;
 	__s64 spent_ns; /* in paced sends, net of reading the clock */
-} on_own_lines;
+};
 
 /* The least that can wake a sleeping reader: one writer, who fences after each message. */
 struct plain_ring {
-	__u64 head on_own_lines;
-	struct {
+	_Alignas(APART) __u64 head;
+	_Alignas(APART) struct {
 		__u64 len;
 		__u64 words[MESSAGE_WORDS];
-	} slots[PLAIN_SLOTS] on_own_lines;
+	} slots[PLAIN_SLOTS];
 };
 
 struct stage {
 	struct job jobs[2];
-	__u64 taken on_own_lines; /* by the reader, who says so now and then */
+
+	_Alignas(APART) __u64 taken; /* by the reader, who says so now and then */
 	struct plain_ring plain;
 };
 

@@ -33,7 +33,8 @@ struct route {
 	struct karena_publisher *publishers[2];
 	struct karena_subscriber *subscribers[2];
 	__u64 sent; /* before this round */
-	__u64 received on_own_lines;
+
+	_Alignas(APART) __u64 received;
 	__u64 sum;
 };
 
@@ -115,7 +116,7 @@ static void plain_poll(struct route *route)
 static void program_send(struct route *route, unsigned int sender)
 {
 	__u64 arg = sender;
-	LIBBPF_OPTS(bpf_test_run_opts, run, .ctx_in = &arg, .ctx_size_in = sizeof(arg));
+	struct bpf_test_run_opts run = { sizeof(run), .ctx_in = &arg, .ctx_size_in = sizeof(arg) };
 
 	while (stage->jobs[sender].next != stage->jobs[sender].end)
 		check(!bpf_prog_test_run_opts(bpf_program__fd(route->program), &run) &&

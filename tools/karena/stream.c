@@ -113,8 +113,8 @@ static struct karena_channel *await_channel(struct reader *reader)
 
 static bool subscribe(struct reader *reader)
 {
-	struct karena_subscriber_opts how = reader->request->lanes;
 	KARENA_OPTS(karena_channel_info, info);
+	struct karena_subscriber_opts how = reader->request->lanes;
 	struct karena_channel *channel = await_channel(reader);
 
 	if (!channel || karena_channel__info(channel, NULL, &info))
