@@ -33,12 +33,19 @@
 
 /* A total is divided in shares. The last of the large tiers gets this many. */
 #define TOP_SHARES 16
+/* On any machine, a total gives at least this fraction of the room that it gives on one CPU. */
+#define LEAST_ROOM_DIVISOR 4
 /* A ring that is derived from a total has entries for small messages of this length. */
 #define USUAL_SIZE 64
-/* With a max_size in this range, equal budgets would leave most memory idle by default. */
+/*
+ * With a max_size in this range, equal budgets would leave most memory idle by default, so
+ * the last tiers get more. None gets less than the default budget, which programs rely on.
+ */
 #define SHARED_ABOVE KARENA_CHANNEL_DEFAULT_SIZE
 #define SHARED_UP_TO (256 * KIB)
-#define DEFAULT_SHARE (448 * KIB)
+#define DEFAULT_SHARE (1280 * KIB)
+/* Spare blocks for more would soon take all the memory that one user may have. */
+#define DEFAULT_WRITING_CPUS 256
 
 static_assert(SMALL_BLOCK_MAX / 8 < 1 << CHANNEL_OFFSET_BITS, "a full block's end is a place");
 
@@ -135,17 +142,16 @@ static void fill_defaults(struct plan *plan)
 	set_default(&config->max_subscribers, KARENA_CHANNEL_DEFAULT_SUBSCRIBERS);
 	set_default(&config->max_views, clamped(16 * MIB / config->max_size, 2, 16));
 	if (!config->capacity && !config->budget && config->max_size > SHARED_ABOVE &&
-	    config->max_size <= SHARED_UP_TO) {
+	    config->max_size <= SHARED_UP_TO && !(config->flags & KARENA_CHANNEL_F_LANES))
 		plan->share = DEFAULT_SHARE;
-		config->budget = MIB;
-	} else {
+	else
 		set_default(&config->capacity, KARENA_CHANNEL_DEFAULT_CAPACITY);
-		if (!config->budget)
-			config->budget = clamped((u64)config->capacity * KIB, 4 * MIB, 64 * MIB);
-	}
+	if (!config->budget)
+		config->budget = clamped((u64)config->capacity * KIB, 4 * MIB, 64 * MIB);
 	plan->writers_bytes = max_t(u64, config->budget / 8, 512 * KIB);
 	plan->writers_bytes = max_t(u64, plan->writers_bytes,
-				    (u64)plan->nr_cpus * KARENA_CHANNEL_DEFAULT_SIZE);
+				    min_t(u64, plan->nr_cpus, DEFAULT_WRITING_CPUS) *
+					    KARENA_CHANNEL_DEFAULT_SIZE);
 }
 
 static u32 nr_processes(const struct karena_channel_config *config)
@@ -309,9 +315,8 @@ static u64 fit_share(struct plan *plan)
 }
 
 /*
- * A total that suits a small machine must work on any, so where the CPUs' spare blocks
- * would take over half of the room for messages, the channel exceeds its total instead.
- * False, with the smallest geometry, if the total suits no machine.
+ * False if the total is too small: if it fits no channel, or if the CPUs' spare blocks would
+ * leave little of the room that it has on one CPU. The geometry is then the least there is.
  */
 static bool choose_share(struct plan *plan)
 {
@@ -319,10 +324,8 @@ static bool choose_share(struct plan *plan)
 	u64 least;
 
 	one_cpu.nr_cpus = 1;
-	least = DIV_ROUND_UP(fit_share(&one_cpu), 2);
-	if (least)
-		plan->share = max_t(u64, fit_share(plan), least);
-	return least;
+	least = fit_share(&one_cpu) / LEAST_ROOM_DIVISOR + 1;
+	return lay_out(plan, max_t(u64, fit_share(plan), least)) <= plan->config.bytes;
 }
 
 const char *channel_plan(struct karena_channel_geometry *geometry,

@@ -25,11 +25,28 @@ size_that_is_too_small_is_refused_with_one_that_will_do() {
 	karena rm tight
 }
 
+# The library's own check is for one CPU, so here it is the module that refuses.
+size_that_suits_only_one_cpu_is_not_exceeded() {
+	local kib
+
+	for ((kib = 320; kib <= 704; kib += 128)); do
+		if karena create edge --size "${kib}K" --max-size 5K 2>err; then
+			karena info edge --json | holds '.tiers[0].blocks * .tiers[0].block_size < .size'
+			[ ! -s err ]
+			karena rm edge
+		else
+			grep -Eq 'possible CPUs: it needs [0-9]+ KiB' err
+		fi
+	done
+}
+
 capacity_that_looks_like_bytes_gets_a_word() {
 	ends_with 0 'counts messages' karena create huge --capacity 1048576 --max-size 64
 	karena rm huge
 	[ -z "$(karena create usual --capacity 4096 2>&1)" ]
 	karena rm usual
+	[ -z "$(karena create pool --lanes --size 4M 2>&1)" ]
+	karena rm pool
 }
 
 budget_and_writers_reach_the_channel() {
@@ -41,4 +58,5 @@ budget_and_writers_reach_the_channel() {
 
 run_cases size_is_the_total_and_nearly_all_of_it_keeps_messages \
 	size_that_is_too_small_is_refused_with_one_that_will_do \
+	size_that_suits_only_one_cpu_is_not_exceeded \
 	capacity_that_looks_like_bytes_gets_a_word budget_and_writers_reach_the_channel

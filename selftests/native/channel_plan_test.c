@@ -26,6 +26,8 @@ TEST(memory_stays_modest_for_large_messages_and_many_cpus)
 	ASSERT_GT(128 * MIB, planned(CONFIG(.max_size = 8 * MIB), 8).bytes);
 	/* What one unprivileged user may have. */
 	ASSERT_GT(256 * MIB, planned(CONFIG(.max_size = 8 * MIB), 256).bytes);
+	ASSERT_GT(256 * MIB, planned(CONFIG(.max_size = 256 * KIB), 512).bytes);
+	ASSERT_GT(256 * MIB, planned(CONFIG(), 1024).bytes);
 }
 
 TEST(defaults_are_those_of_the_manual)
@@ -36,9 +38,22 @@ TEST(defaults_are_those_of_the_manual)
 	ASSERT_EQ(4 * MIB, config.budget);
 	ASSERT_EQ(64, config.max_writers);
 	config = planned(CONFIG(.max_size = 128 * KIB), 2).config;
-	ASSERT_EQ(16384, config.capacity);
-	ASSERT_EQ(MIB, config.budget);
+	ASSERT_EQ(65536, config.capacity);
 	ASSERT_EQ(16, config.max_views);
+}
+
+/* The manual of version 0.1 promised 4,096 messages, and 4 MiB of them in each tier. */
+TEST(defaults_keep_4_mib_in_each_tier_whatever_the_max_size)
+{
+	for (u32 max_size = 8 * KIB; max_size <= MIB; max_size += KIB) {
+		struct karena_channel_geometry plan = planned(CONFIG(.max_size = max_size), 2);
+
+		ASSERT_LE(4096, plan.config.capacity);
+		ASSERT_LE(4 * MIB / channel_record_size(5 * KIB), plan.tiers[0].keeps);
+		for (u32 i = 1; i < plan.nr_tiers; i++)
+			ASSERT_LE(4 * MIB / plan.tiers[i].max_size, plan.tiers[i].keeps);
+		ASSERT_EQ(4 * MIB, plan.config.budget);
+	}
 }
 
 /* Zero, or up to @most with each order of magnitude as likely as any other. */
@@ -80,6 +95,7 @@ TEST(any_valid_config_has_tiers_that_cover_it_and_do_not_overlap)
 		if (field && config.max_writers > 16384)
 			continue;
 		ASSERT_EQ(NULL, field);
+		ASSERT_TRUE(!config.bytes || plan.bytes <= config.bytes);
 		ASSERT_GE(KARENA_CHANNEL_MAX_TIERS, plan.nr_tiers);
 		ASSERT_EQ(plan.config.max_size, plan.tiers[plan.nr_tiers - 1].max_size);
 		for (u32 i = 0; i < plan.nr_tiers; i++) {
@@ -113,13 +129,19 @@ TEST(total_is_nearly_used_and_not_exceeded)
 	}
 }
 
-TEST(total_that_suits_one_cpu_is_taken_on_any_machine)
+TEST(total_is_kept_or_refused_on_many_cpus)
 {
-	const struct karena_channel_config *config = CONFIG(.bytes = 4 * MIB);
+	const struct karena_channel_config *config = CONFIG(.bytes = 16 * MIB,
+							    .max_size = 128 * KIB);
 	u64 budget = planned(config, 1).config.budget;
+	struct karena_channel_geometry plan;
 
-	for (u32 cpus = 2; cpus <= 8192; cpus *= 2)
-		ASSERT_LE(budget / 2, planned(config, cpus).config.budget);
+	plan = planned(config, 64);
+	ASSERT_GE(config->bytes, plan.bytes);
+	ASSERT_LE(budget / 4, plan.config.budget);
+	ASSERT_STREQ("bytes", channel_plan(&plan, config, 256, 4096) ?: "accepted");
+	ASSERT_LT(config->bytes, plan.bytes);
+	ASSERT_GE(16 * MIB, planned(CONFIG(.bytes = 16 * MIB, .max_size = 256), 512).bytes);
 }
 
 TEST(short_messages_stay_in_a_small_part_of_their_tier)

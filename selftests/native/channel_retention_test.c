@@ -255,11 +255,14 @@ static struct rig *any_rig(struct prng *rng, u32 cpus)
 		.max_views = 1 + prng_below(rng, MAX_VIEWS),
 		.max_writers = prng_below(rng, 6),
 	};
+	struct karena_channel_geometry least;
 
 	if (prng_below(rng, 4))
 		config.budget = 1 + prng_below(rng, 24 * config.max_size);
 	else
 		config.bytes = 256 * KIB + (96 + prng_below(rng, 64)) * config.max_size;
+	while (channel_plan(&least, &config, cpus, 4096))
+		config.bytes = least.bytes;
 	return rig_for_cpus(&config, cpus);
 }
 

@@ -48,12 +48,14 @@ static void mention_size(const struct request *request, const struct karena_chan
 {
 	KARENA_OPTS(karena_channel_info, info);
 	const struct karena_channel_config *asked = &request->create.config;
+	const struct karena_channel_tier *pool = &info.geometry.tiers[0];
 	double mib;
 
 	if (karena_channel__info(channel, NULL, &info))
 		return;
 	mib = info.geometry.bytes / 1048576.0;
-	if (asked->bytes && info.geometry.bytes > asked->bytes)
+	/* With lanes, --size is the pool's, rounded up to a block. No other form exceeds it. */
+	if (asked->bytes && (pool->nr_blocks - 1ULL) * pool->block_size >= asked->bytes)
 		complain("\"%s\" takes %.1f MiB, more than --size: its %u CPUs need spare blocks",
 			 request->names[0], mib, info.geometry.nr_cpus);
 	else if (!asked->bytes && asked->capacity >= SURPRISING_CAPACITY)

@@ -71,20 +71,27 @@ static unsigned long long limit_of(const char *field, const struct karena_channe
 	return 0;
 }
 
-/* What is derived from a total grows with it, so the least that will do takes a few tries. */
-static int fail_too_small(struct karena_channel_config config, struct karena_channel_geometry *plan)
+static bool lacks_bytes(const char *field, const struct karena_channel_config *config)
 {
-	u64 given = config.bytes;
-	const char *field;
+	return field && !strcmp(field, "bytes") && config->bytes <= KARENA_CHANNEL_MAX_BYTES;
+}
 
-	do {
-		config.bytes = plan->bytes + plan->page_size;
-		field = channel_plan(plan, &config, 1, getpagesize());
-	} while (field && plan->bytes >= config.bytes && config.bytes <= KARENA_CHANNEL_MAX_BYTES);
+/* After a refusal: fail with the total that this machine needs, or 0 if that was not the cause. */
+static int explain_total(struct karena_channel_config config)
+{
+	u32 cpus = max_t(long, sysconf(_SC_NPROCESSORS_CONF), 1);
+	struct karena_channel_geometry plan;
+	u64 given = config.bytes;
+
+	/* What is derived from a total grows with it, so one that will do takes a few tries. */
+	while (lacks_bytes(channel_plan(&plan, &config, cpus, getpagesize()), &config))
+		config.bytes = max_t(u64, plan.bytes, config.bytes) + plan.page_size;
+	if (config.bytes == given)
+		return 0;
 	return fail(
 		-EINVAL,
-		"%llu bytes are too few for a channel with max_size %u and these options: it needs %llu KiB",
-		given, plan->config.max_size, DIV_ROUND_UP(config.bytes, 1024));
+		"%llu bytes are too few for a channel with max_size %u and these options, on %u possible CPUs: it needs %llu KiB, or a lower max_size",
+		given, plan.config.max_size, cpus, DIV_ROUND_UP(config.bytes, 1024));
 }
 
 /* Check the options, and round the capacity in @opts as the module will. */
@@ -95,8 +102,8 @@ static int make_request(struct karena_channel_open *request, const char *name,
 	const char *field = channel_plan(&plan, &opts->config, 1, getpagesize());
 	u32 mode = opts->mode & ~KARENA_MODE_EXACT;
 
-	if (field && !strcmp(field, "bytes") && opts->config.bytes <= KARENA_CHANNEL_MAX_BYTES)
-		return fail_too_small(opts->config, &plan);
+	if (lacks_bytes(field, &opts->config) && explain_total(opts->config))
+		return -EINVAL;
 	if (field && !strcmp(field, "flags"))
 		return fail(
 			-EINVAL,
@@ -146,6 +153,8 @@ static int open_when_there(struct karena_channel_open *request, int wait_ms)
 		pause_ms = min_t(int, 2 * pause_ms, LONGEST_PAUSE_MS);
 	}
 	if (fd >= 0 || explained)
+		return fd;
+	if (fd == -EINVAL && explain_total(request->config))
 		return fd;
 	return object_fail(fd, verb, KARENA_KIND_CHANNEL, request->attr.name);
 }
