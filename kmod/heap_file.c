@@ -229,12 +229,20 @@ static struct karena_heap *open_by_name(void __user *arg)
 {
 	struct karena_heap_open open;
 	struct karena_heap *heap;
-	int err = karena_arg_in(&open, geometry, arg) ?: karena_attr_check(&open.attr);
+	int err = karena_arg_in(&open, geometry, arg);
 
+	if (err)
+		return ERR_PTR(err);
+	err = karena_attr_check(&open.attr);
+	if (err)
+		return ERR_PTR(err);
 	/* Find out that we cannot answer before we make a heap that lasts. */
-	err = err ?: karena_arg_out(arg, &open);
-	if (err || (open.attr.flags & (KARENA_F_CREATE | KARENA_F_EXCL)) == KARENA_F_CREATE)
-		return ERR_PTR(err ?: -EINVAL);
+	err = karena_arg_out(arg, &open);
+	if (err)
+		return ERR_PTR(err);
+	if ((open.attr.flags & (KARENA_F_CREATE | KARENA_F_EXCL)) == KARENA_F_CREATE)
+		return ERR_PTR(-EINVAL);
+
 	if (open.attr.flags & KARENA_F_CREATE)
 		heap = karena_heap_create(&open);
 	else

@@ -97,6 +97,9 @@ static const struct btf_kfunc_id_set common_set = { .owner = THIS_MODULE, .set =
 
 int karena_kfuncs_register(void)
 {
-	return register_btf_kfunc_id_set(BPF_PROG_TYPE_SYSCALL, &setup_set) ?:
-		       register_btf_kfunc_id_set(BPF_PROG_TYPE_UNSPEC, &common_set);
+	int err = register_btf_kfunc_id_set(BPF_PROG_TYPE_SYSCALL, &setup_set);
+
+	if (err)
+		return err;
+	return register_btf_kfunc_id_set(BPF_PROG_TYPE_UNSPEC, &common_set);
 }

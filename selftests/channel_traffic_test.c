@@ -205,7 +205,8 @@ TEST(a_stopped_subscribers_view_stays_whole_while_the_ring_wraps)
 	struct karena_message views[3];
 	pid_t holder;
 
-	ASSERT_EQ(0, send_payload(publisher, 0, 0, 100) ?: send_payload(publisher, 0, 1, 8000));
+	ASSERT_EQ(0, send_payload(publisher, 0, 0, 100));
+	ASSERT_EQ(0, send_payload(publisher, 0, 1, 8000));
 	holder = child_fork();
 	if (!holder) {
 		struct karena_subscriber *subscriber = SUBSCRIBER(channel, .views = 2,

@@ -87,9 +87,10 @@ TEST(an_idle_subscriber_sleeps_once_and_a_busy_one_is_never_woken)
 	struct tally tally = {};
 	long before;
 
-	for (__u64 n = 0; n < 1000; n++)
-		ASSERT_EQ(0, send_payload(publisher, 0, n, 64) ?:
-				     take_payload(subscriber, false, -1, &tally));
+	for (__u64 n = 0; n < 1000; n++) {
+		ASSERT_EQ(0, send_payload(publisher, 0, n, 64));
+		ASSERT_EQ(0, take_payload(subscriber, false, -1, &tally));
+	}
 	ASSERT_EQ(-EAGAIN, take_payload(subscriber, false, 1, &tally));
 	before = sleeps();
 	ASSERT_EQ(-EAGAIN, take_payload(subscriber, false, 300, &tally));

@@ -133,7 +133,8 @@ TEST(an_agent_that_drops_its_rights_keeps_working)
 	heap_rig_open(&rig, 1 << 20, true, NULL);
 	ASSERT_NE(NULL, bpf_program__attach(rig.bpf->progs.on_create));
 	become_user(NOBODY);
-	ASSERT_EQ(0, mknod("/tmp/karena-dropped", S_IFREG, 0) ?: unlink("/tmp/karena-dropped"));
+	ASSERT_EQ(0, mknod("/tmp/karena-dropped", S_IFREG, 0));
+	ASSERT_EQ(0, unlink("/tmp/karena-dropped"));
 	ASSERT_EQ(0, karena_consumer__pop(karena_consumer__open(rig.queue), &pair));
 	ASSERT_EQ(getpid(), pair.key);
 	ASSERT_EQ(0, karena_tree__insert(karena_tree__open(rig.heap, "later", NULL), 1, 1));

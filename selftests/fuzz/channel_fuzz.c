@@ -34,9 +34,10 @@ static int operate(struct users *u, u32 choice, size_t len)
 		return channel_publish(writer, buffer, len);
 	case 1:
 		err = channel_reserve(writer, len);
-		if (!err)
-			memset(channel_reserved_data(writer), 1, len);
-		return err ?: channel_commit(writer, len / 3);
+		if (err)
+			return err;
+		memset(channel_reserved_data(writer), 1, len);
+		return channel_commit(writer, len / 3);
 	case 2:
 		return channel_read(&u->reader, buffer, len, &message);
 	case 3:

@@ -77,8 +77,11 @@ int object_unlink(enum karena_kind kind, const char *name)
 {
 	struct karena_unlink arg = { .size = sizeof(arg), .kind = kind };
 	int err = name_copy(arg.name, name);
-	int fd = err ?: device_open();
+	int fd;
 
+	if (err)
+		return err;
+	fd = device_open();
 	if (fd < 0)
 		return fd;
 	err = device_ioctl(fd, KARENA_IOC_UNLINK, &arg);
