@@ -116,7 +116,7 @@ func OpenOrCreateChannel(name string, opts *ChannelOptions) (*Channel, error) {
 		return nil, failure(err, what, name)
 	}
 	c, err := openChannel(name, &arg, opts)
-	err = causes{unix.EINVAL: "the options do not fit together; Bytes may be too few for MaxSize"}.of(err)
+	err = causes{unix.EINVAL: "the options do not fit together; Bytes may be too few for MaxSize and this machine's CPUs"}.of(err)
 	return c, failure(err, what, name)
 }
 

@@ -26,7 +26,7 @@ func Example() {
 	check(err)
 
 	// Make the channel and the heap, and hand over their handles, before the load.
-	channel, err := karena.OpenOrCreateChannel("execs", &karena.ChannelOptions{Bytes: 1 << 20, MaxSize: 256})
+	channel, err := karena.OpenOrCreateChannel("execs", &karena.ChannelOptions{Bytes: 16 << 20, MaxSize: 256})
 	check(err)
 	defer channel.Close()
 	var load ebpf.CollectionOptions
