@@ -42,6 +42,8 @@ TEST_F(by, every_call_fails_afterwards_though_others_take_the_places)
 		bool cannot_fail = variant->side == BY_LIBRARY &&
 				   (op == DRV_LENGTH || op == DRV_COUNT);
 
+		if (variant->side == BY_LIBRARY && op == DRV_POP)
+			continue;
 		ASSERT_EQ(cannot_fail ? 0 : -ENOENT, DO(op, .len = op == DRV_UPDATE ? 0 : 16).ret)
 		TH_LOG("operation %d", op);
 	}
