@@ -2,7 +2,7 @@
 /* The allocator under weak memory. A block's bytes are plain, so two owners at once are a race. */
 #include <kselftest_harness.h>
 
-#include "core/alloc.h"
+#include "core/alloc_pool.h"
 #include "core/block.h"
 #include "heap_rig.h"
 
@@ -74,5 +74,85 @@ static void finish(void)
 MODEL_TEST(a_block_has_one_owner, setup, { use, use, use }, finish, 400)
 MODEL_TEST(a_trim_takes_only_free_blocks, setup, { use, use, trim }, finish, 400)
 MODEL_TEST(a_death_frees_no_block_twice, setup, { use_and_die, use }, finish, 300)
+
+/*
+ * Two trims each move all free blocks from the batches to the sorted stack and back: four
+ * moves. From the chosen access on, one falls before each access of an allocation.
+ */
+static u32 accesses, chosen_access, moves;
+static bool allocated;
+
+/* The heap is full, but for one block of each chunk. A trim holds only one at a time. */
+static void setup_nearly_full(void)
+{
+	u64 addresses[KARENA_HEAP_MIN_SIZE / 2000];
+	u32 count = 0;
+
+	setup();
+	while (!block_alloc(&h->ctx[0], size, &addresses[count]))
+		count++;
+	for (u32 i = 0; i < count; i += KARENA_CHUNK_SIZE / size)
+		assert(!block_free(&h->ctx[0], addresses[i]));
+	alloc_flush(&h->ctx[0]);
+	accesses = 0;
+	chosen_access = model_random(16);
+	moves = 0;
+	allocated = false;
+}
+
+static bool has_batches(void)
+{
+	u32 class = alloc_class(size + sizeof(struct karena_epoch_head)) | h->heap.lasting;
+
+	return (u32)batches_of(&h->heap, class)->top;
+}
+
+static u32 moves_due(void)
+{
+	return accesses < chosen_access ? 1 : min_t(u32, 2 + accesses - chosen_access, 4);
+}
+
+static bool trim_waits(void)
+{
+	if (moves % 2 == 0 && !has_batches())
+		moves++;
+	return !allocated && moves >= moves_due();
+}
+
+static bool allocation_waits(void)
+{
+	if (moves < moves_due())
+		return true;
+	accesses++;
+	return false;
+}
+
+static void trim_in_step(int index)
+{
+	model_hold_while(trim_waits);
+	for (u32 i = 1; i <= 2; i++) {
+		/* Or it would remember that these stacks have nothing to give. */
+		memset(&h->trimmer, 0, sizeof(h->trimmer));
+		trim(index);
+		moves = 2 * i;
+	}
+}
+
+static void allocate_one(int index)
+{
+	u64 address;
+
+	model_hold_while(allocation_waits);
+	assert(block_alloc(&h->ctx[index], size, &address) != -ENOMEM);
+	allocated = true;
+}
+
+static void finish_full(void)
+{
+	test_heap_free(h);
+}
+
+MODEL_TEST(a_trim_hides_no_free_block, setup_nearly_full, { trim_in_step, allocate_one },
+	   finish_full, 1500)
 
 TEST_HARNESS_MAIN

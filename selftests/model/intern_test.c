@@ -261,4 +261,27 @@ static void look_for_the_other(int index)
 MODEL_TEST(equal_hashes_are_told_apart_by_whole_entries, setup_for_twins,
 	   { add_one_twin, look_for_the_other }, finish, 600)
 
+static u64 *first_twins_bytes;
+
+static void setup_with_one_twin(void)
+{
+	u64 id;
+
+	find_twins();
+	setup_with(0);
+	assert(intern_add(store, &h->ctx[0], &twins[0], sizeof(u64), &id) == 1);
+	first_twins_bytes = (u64 *)((struct karena_intern_entry *)heap_at(&h->heap.map, id))->bytes;
+}
+
+/* Once the table is freed, its memory's next user may write anything there. */
+static void reset_and_reuse(int index)
+{
+	intern_reset(store, &h->ctx[index]);
+	if (!epoch_pending(&h->heap))
+		*first_twins_bytes = twins[1];
+}
+
+MODEL_TEST(reused_memory_makes_no_hit, setup_with_one_twin, { reset_and_reuse, look_for_the_other },
+	   finish, 1000)
+
 TEST_HARNESS_MAIN
