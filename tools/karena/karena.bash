@@ -21,7 +21,7 @@ _karena() {
 		elif [ "${command[*]}" = heap ]; then
 			karena --help | sed -n 's/^  heap \([a-z]*\) .*/\1/p'
 		elif [[ $word = -* ]]; then
-			karena "${command[@]}" --help | sed -n 's/^  \(--[a-z-]*\) .*/\1/p'
+			karena "${command[@]}" --help | sed -n 's/^  \(--[a-z0-9-]*\) .*/\1/p'
 		else
 			karena list | sed -En "s/^$kind +([^ ]+ +){6}//p"
 		fi 2>/dev/null
