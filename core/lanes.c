@@ -31,8 +31,9 @@
  *						copies half a message from B
  *	draws ticket t
  *	CAS entry t: B -> A, busy
- *	B.id = A.id + step
+ *	B.id = opening
  *	smp_wmb()
+ *	B.count, B.start; B.id = A.id + step
  *	A.next = B; lane.block = B
  *	CAS entry t: not busy
  *	writes over the message			copies the other half
@@ -88,13 +89,15 @@ static void lanes_open_block(const struct lanes *lanes, const struct lanes_place
 {
 	struct karena_lanes_block *block = &lanes->blocks[first->block];
 
-	WRITE_ONCE(block->id, first->id);
+	WRITE_ONCE(block->id, KARENA_LANES_ID_OPENING);
 	/* Pairs with lanes_still_there(). */
 	smp_wmb();
 	WRITE_ONCE(block->count, first->count);
 	WRITE_ONCE(block->start, first->offset);
 	WRITE_ONCE(block->next, KARENA_LANES_NO_BLOCK);
 	WRITE_ONCE(block->home, KARENA_LANES_HELD + KARENA_LANES_ID_LANE(first->id));
+	/* Last, since a repair can make the block the lane's before we do. A full barrier. */
+	xchg(&block->id, first->id);
 }
 
 /*

@@ -43,7 +43,7 @@ int lanes_last_block(const struct lanes *lanes, u32 lane, u64 head, struct lanes
 	/* If the block has been reused since, the next load sees that the lane has left it. */
 	smp_rmb();
 	/* Pairs with swap_at(), so that what follows is no older than this. */
-	if (smp_load_acquire(&shared->block) != block)
+	if (smp_load_acquire(&shared->block) != block || place->id == KARENA_LANES_ID_OPENING)
 		return -EAGAIN;
 	/* A repair has emptied it. Its writer may have gone on in it for a moment. */
 	if (!place->id && READ_ONCE(lanes->blocks[block].home) == KARENA_LANES_HELD + lane &&

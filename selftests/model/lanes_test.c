@@ -122,7 +122,7 @@ static void diagnose_along(int index)
 }
 
 MODEL_TEST(a_lapped_reader_gets_no_torn_message, setup_tight,
-	   { write_many, write_many, read_along, join_again_and_again }, finish, 2500)
+	   { write_many, write_many, read_along, join_again_and_again }, finish, 8000)
 MODEL_TEST(a_reader_within_a_lap_loses_nothing, setup_lapped,
 	   { write_few, write_few, read_along, join_again_and_again }, finish, 1500)
 MODEL_TEST(traffic_is_never_called_damage, setup_tight, { write_many, write_many, diagnose_along },

@@ -322,6 +322,43 @@ TEST(a_repair_under_traffic_gives_no_block_to_two_writers)
 	TH_LOG("%llu of %llu took a second repair", repeated, runs);
 }
 
+static void send_block(void *sender)
+{
+	int result = lanes_send(sender, BLOCK_SIZE - 8);
+
+	MUST(result >= 0 || result == -EUCLEAN || result == -EAGAIN);
+}
+
+TEST(a_repair_shows_no_reader_a_block_that_is_half_opened)
+{
+	for (u64 step = 1; step < 20; step++) {
+		struct frozen *writer, *repairer;
+
+		scene_open(&scene, BLOCKS, false);
+		lanes_burst(scene.senders, BLOCK_SIZE - 8, 2 * BLOCKS);
+		lanes_drain(&scene.receiver);
+		/* The next block that it takes has a message of another lane, with a low count. */
+		lanes_burst(&scene.senders[1], BLOCK_SIZE - 8, 2 * BLOCKS);
+		lanes_receiver_leave(&scene.receiver);
+		lanes_receiver_join(&scene.receiver, scene.rig, 0);
+		lanes_burst(scene.senders, BLOCK_SIZE - 8, 1);
+		writer = freeze_at(send_block, scene.senders, step);
+		repairer = freeze_at(repair, scene.rig, 1);
+		do {
+			struct lanes_receiver late;
+
+			lanes_receiver_join(&late, scene.rig, .history = U64_MAX);
+			while (!lanes_receive(&late))
+				continue;
+			lanes_receiver_leave(&late);
+		} while (frozen_advance(repairer, 4));
+		if (writer)
+			frozen_resume(writer);
+		repair(scene.rig);
+		scene_close(&scene);
+	}
+}
+
 static void publish_for_ever(void *sender)
 {
 	for (u32 i = 0;; i++)

@@ -67,6 +67,8 @@ struct karena_lane_state {
  * lane rise, modulo 2^64, and that of the next block in a chain is one step greater.
  */
 #define KARENA_LANES_ID_STEP (1ULL << 16)
+/* Of no lane. A block has it while a writer sets it up; who meets it should look again. */
+#define KARENA_LANES_ID_OPENING KARENA_LANES_ID_STEP
 #define KARENA_LANES_ID_LANE(id) ((__u32)((id) % KARENA_LANES_ID_STEP) - 1)
 
 struct karena_lanes_block {
