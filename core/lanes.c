@@ -170,11 +170,10 @@ static int swap_at(struct lanes_writer *writer, u64 ticket, struct lanes_place *
 
 	first->id = writer->block ? writer->id + KARENA_LANES_ID_STEP : lanes_make_id(lane, ticket);
 	lanes_open_block(lanes, first);
+	/* It has ended with a full barrier, for lanes_follow() and lanes_last_block(). */
 	if (writer->block)
-		/* Pairs with lanes_follow(). */
-		smp_store_release(&writer->block->next, first->block);
-	/* Pairs with lanes_last_block(). */
-	smp_store_release(&writer->lane->block, first->block);
+		WRITE_ONCE(writer->block->next, first->block);
+	WRITE_ONCE(writer->lane->block, first->block);
 	finish_swap(lanes, index, busy);
 	move_to(writer, first, 0);
 	return 0;
@@ -331,8 +330,7 @@ void lanes_reap(const struct lanes *lanes, struct lanes_truth *truth, u32 lane)
 			u64 id = lanes_make_id(lane, draw_ticket(lanes));
 
 			lanes_open_block(lanes, &(struct lanes_place){ id, head, taken, 0 });
-			/* Pairs with lanes_last_block(). */
-			smp_store_release(&shared->block, taken);
+			WRITE_ONCE(shared->block, taken);
 			finish_swap(lanes, index, entry);
 			break;
 		}
