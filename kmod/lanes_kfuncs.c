@@ -6,7 +6,14 @@
 
 static __always_inline u64 time_for(const struct lanes_writer *writer)
 {
-	return lanes_are_timed(writer->lanes) ? ktime_get_mono_fast_ns() : 0;
+	if (!lanes_are_timed(writer->lanes))
+		return 0;
+	/*
+	 * A merge counts on this task's last commit being visible by the time that we read here.
+	 * It may have been in another lane, and its head may still be in the store buffer.
+	 */
+	smp_mb();
+	return ktime_get_mono_fast_ns();
 }
 
 static __always_inline int leave_with(struct karena_reservation *context, int result)

@@ -132,7 +132,14 @@ static __always_inline int finish(struct karena_publisher *publisher, int result
 
 static __always_inline u64 time_for(const struct karena_publisher *publisher)
 {
-	return lanes_are_timed(&publisher->lanes) ? message_clock(publisher->clock_offset) : 0;
+	if (!lanes_are_timed(&publisher->lanes))
+		return 0;
+	/*
+	 * A merge counts on this thread's last commit being visible by the time that we read here.
+	 * It may have been in another lane, and its head may still be in the store buffer.
+	 */
+	smp_mb();
+	return message_clock(publisher->clock_offset);
 }
 
 static noinline int publish_in_lane(struct karena_publisher *publisher, const void *data,
