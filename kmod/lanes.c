@@ -95,6 +95,9 @@ static void idler(struct work_struct *work)
 		if (!lanes->dozing)
 			period = QUIET_PERIOD;
 		mutex_unlock(&channel->lock);
+	} else {
+		/* Any subscriber can keep the lock busy. That must not hold up a wake-up. */
+		karena_waker_sweep(&channel->waker);
 	}
 	if (again)
 		queue_delayed_work(karena_wake_queue, &lanes->idler, period);
