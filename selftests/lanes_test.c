@@ -181,6 +181,22 @@ TEST_F(lanes, a_stopped_subscriber_loses_only_its_own_and_its_views_stay_whole)
 	ASSERT_EQ(slow_tally.lost, stats.overrun);
 }
 
+TEST_F(lanes, a_stale_view_cannot_release_the_message_with_its_number_in_another_lane)
+{
+	struct karena_message view, stale;
+
+	for (int i = 0; i < 2; i++)
+		ASSERT_EQ(0, send_payload(karena_publisher__new(self->channel, NULL), i, 0, 16));
+	ASSERT_EQ(0, karena_subscriber__view(self->subscriber, &view, 0));
+	stale = view;
+	ASSERT_EQ(0, karena_subscriber__release(self->subscriber, &view));
+	ASSERT_EQ(0, karena_subscriber__view(self->subscriber, &view, 0));
+	ASSERT_EQ(stale.seq, view.seq);
+	ASSERT_EQ(stale.view, view.view);
+	ASSERT_EQ(-EINVAL, karena_subscriber__release(self->subscriber, &stale));
+	ASSERT_EQ(0, karena_subscriber__release(self->subscriber, &view));
+}
+
 TEST_F(lanes, history_and_a_forked_child_begin_where_they_should)
 {
 	struct karena_publisher *publisher = karena_publisher__new(self->channel, NULL);

@@ -20,8 +20,11 @@ struct karena_subscriber {
 	u64 failed_at_join;
 	u64 failed_seen;
 	u64 failed_reported;
-	/* By view: the number of its message, so that a stale copy cannot release a later one. */
-	u64 viewed[KARENA_CHANNEL_MAX_VIEWS];
+	/* By view: which message it has, so that a stale copy cannot release a later one. */
+	struct {
+		u64 seq;
+		u32 lane;
+	} viewed[KARENA_CHANNEL_MAX_VIEWS];
 };
 
 static int explain(int err, const struct karena_channel *channel,
@@ -307,9 +310,11 @@ int karena_subscriber__view(struct karena_subscriber *subscriber, struct karena_
 {
 	int err = next(subscriber, NULL, VIEW, message, timeout_ms);
 
-	if (!err)
-		subscriber->viewed[message->view - 1] = message->seq;
-	return err;
+	if (err)
+		return err;
+	subscriber->viewed[message->view - 1].seq = message->seq;
+	subscriber->viewed[message->view - 1].lane = message->lane;
+	return 0;
 }
 
 int karena_subscriber__release(struct karena_subscriber *subscriber, struct karena_message *message)
@@ -317,7 +322,9 @@ int karena_subscriber__release(struct karena_subscriber *subscriber, struct kare
 	u32 view = message->view - 1;
 
 	if (!*subscriber->place.ours || view >= KARENA_CHANNEL_MAX_VIEWS ||
-	    subscriber->viewed[view] != message->seq || channel_release(&subscriber->reader, view))
+	    subscriber->viewed[view].seq != message->seq ||
+	    (subscriber->lanes && subscriber->viewed[view].lane != message->lane) ||
+	    channel_release(&subscriber->reader, view))
 		return -EINVAL;
 	*message = (struct karena_message){};
 	return 0;
