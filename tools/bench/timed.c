@@ -23,6 +23,8 @@
 /* Many short rounds, since the distance between two cores may change at any moment. */
 #define TURNS 31
 #define BATCH 64
+/* Far less than it takes to send IN_FLIGHT messages and read them. */
+#define REST_NS 20000
 
 /* A way for messages to go. */
 struct route {
@@ -76,6 +78,18 @@ static __always_inline void to_channel(void *publisher, __u64 number)
 static void channel_send(struct route *route, unsigned int sender)
 {
 	send_from_thread(sender, to_channel, route->publishers[sender]);
+}
+
+/* As if the hook went on to take a lock, which waits for the stores before it. */
+static __always_inline void to_channel_fenced(void *publisher, __u64 number)
+{
+	to_channel(publisher, number);
+	__atomic_thread_fence(__ATOMIC_SEQ_CST);
+}
+
+static void fenced_send(struct route *route, unsigned int sender)
+{
+	send_from_thread(sender, to_channel_fenced, route->publishers[sender]);
 }
 
 static void channel_poll(struct route *route)
@@ -166,6 +180,28 @@ static void send_or_read(void *arg, unsigned int index)
 		route->send(route, 0);
 }
 
+/* A reader at the sender's heels takes each cache line from it. This one rests at the end. */
+static void send_or_read_and_rest(void *arg, unsigned int index)
+{
+	struct route *route = arg;
+
+	if (!index) {
+		route->send(route, 0);
+		return;
+	}
+	while (route->received < route->sent) {
+		__u64 before = route->received, until;
+
+		route->poll(route);
+		if (route->received - before == BATCH)
+			continue;
+		until = clock_ns() + REST_NS;
+		while (clock_ns() < until)
+			continue;
+	}
+	read_all(route);
+}
+
 static void just_send(void *arg, unsigned int index)
 {
 	struct route *route = arg;
@@ -184,6 +220,24 @@ static double stream(void *route)
 {
 	assign(route, 1, STREAMED, 0);
 	return in_parallel(2, send_or_read, route) / STREAMED;
+}
+
+static double rested(void *route)
+{
+	assign(route, 1, STREAMED, 0);
+	return in_parallel(2, send_or_read_and_rest, route) / STREAMED;
+}
+
+/* The reader's cost alone. */
+static double backlog(void *route)
+{
+	double start;
+
+	assign(route, 1, IN_FLIGHT, 0);
+	just_send(route, 0);
+	start = now_ns();
+	read_all(route);
+	return (now_ns() - start) / IN_FLIGHT;
 }
 
 static double two_publishers(void *route)
@@ -218,7 +272,7 @@ static struct route route_through(__u32 flags, int channels)
 	return route;
 }
 
-static struct route lanes, lanes_apart, lanes_timed, ordered;
+static struct route lanes, lanes_apart, lanes_timed, lanes_fenced, ordered;
 static struct route plain = { plain_thread_send, plain_poll };
 static struct route plain_program = { program_send, plain_poll };
 static struct route ringbuf = { program_send, ringbuf_poll };
@@ -231,12 +285,16 @@ static const struct race {
 	{ "native/harness-check", paced, &plain, &plain_program },
 	{ "native/lanes-paced", paced, &lanes, &ringbuf },
 	{ "native/lanes-paced-with-time", paced, &lanes_timed, &ringbuf },
+	{ "native/lanes-paced-then-fence", paced, &lanes_fenced, &ringbuf },
 	{ "native/lanes-stream", stream, &lanes, &ringbuf },
+	{ "native/lanes-stream-rested", rested, &lanes, &ringbuf },
+	{ "native/lanes-read-backlog", backlog, &lanes, &ringbuf },
 	{ "native/lanes-two-publishers", two_publishers, &lanes, &lanes_apart },
 	{ "native/lanes-two-vs-ringbuf", two_publishers, &lanes, &ringbuf },
 	{ "native/ordered-paced", paced, &ordered, &plain },
 	{ "native/ordered-paced-vs-ringbuf", paced, &ordered, &ringbuf },
 	{ "native/ordered-stream", stream, &ordered, &ringbuf },
+	{ "native/ordered-stream-rested", rested, &ordered, &ringbuf },
 	{ "native/ordered-two-publishers", two_publishers, &ordered, &ringbuf },
 };
 
@@ -247,6 +305,8 @@ static void set_up(void)
 	lanes = route_through(KARENA_CHANNEL_F_LANES, 1);
 	lanes_apart = route_through(KARENA_CHANNEL_F_LANES, 2);
 	lanes_timed = route_through(KARENA_CHANNEL_F_LANES | KARENA_CHANNEL_F_TIME, 1);
+	lanes_fenced = route_through(KARENA_CHANNEL_F_LANES, 1);
+	lanes_fenced.send = fenced_send;
 	ordered = route_through(0, 1);
 
 	libbpf_set_print(NULL);
