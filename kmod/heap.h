@@ -65,9 +65,13 @@ enum karena_structure_state {
 	KARENA_STRUCTURE_EMPTIED, /* its memory is freed */
 };
 
-/* What the verifier lets a program have while it is in the place. */
+/*
+ * What the verifier lets a program have while it is in the place. It must contain a pointer:
+ * for a struct of scalars alone, the verifier lets a program pass any memory of its own.
+ */
 struct bpf_karena_consumer {
 	struct queue_place place;
+	struct karena_structure *queue;
 };
 
 struct karena_structure {

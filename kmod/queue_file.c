@@ -58,6 +58,7 @@ static void recheck(struct timer_list *timer)
 
 void karena_queue_init(struct karena_structure *queue)
 {
+	queue->consumer.queue = queue;
 	init_waitqueue_head(&queue->readable);
 	karena_deferred_init(&queue->wake, wake_work);
 	timer_setup(&queue->recheck, recheck, 0);

@@ -17,7 +17,7 @@ static __always_inline int push_end(struct karena_call *call, int ret)
 /* For the program that is in the consumer's place. */
 static int take(struct bpf_karena_consumer *consumer, enum queue_take how, void *buffer, u32 size)
 {
-	struct karena_structure *queue = container_of(consumer, struct karena_structure, consumer);
+	struct karena_structure *queue = consumer->queue;
 	struct heap_ctx *ctx = karena_ctx_get(queue->cpus);
 	int ret;
 

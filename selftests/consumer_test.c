@@ -222,4 +222,11 @@ TEST(the_verifier_pairs_open_and_close)
 	ASSERT_TRUE(is_refused(consumer_bpf__open()->obj, "pops_after_close", "arg#0", "R1"));
 }
 
+TEST(a_programs_own_memory_is_no_consumer)
+{
+	ASSERT_TRUE(is_refused(consumer_bpf__open()->obj, "pops_without_open",
+			       "STRUCT bpf_karena_consumer must point to scalar",
+			       "expected STRUCT bpf_karena_consumer"));
+}
+
 TEST_HARNESS_MAIN

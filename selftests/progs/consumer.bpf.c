@@ -117,3 +117,9 @@ int pops_after_close(void *ctx)
 	bpf_karena_consumer_close(consumer);
 	return bpf_karena_consumer_discard(consumer);
 }
+
+SEC("?syscall")
+int pops_without_open(void *ctx)
+{
+	return bpf_karena_consumer_discard((struct bpf_karena_consumer *)buffer);
+}
