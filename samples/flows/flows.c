@@ -99,6 +99,7 @@ static int run(const char *interface)
 	struct flows_table table;
 	struct bpf_link *link;
 	const char *fault;
+	__u64 left;
 
 	if (!index)
 		errx(2, "there is no interface \"%s\"", interface);
@@ -120,8 +121,10 @@ static int run(const char *interface)
 	bpf_link__destroy(link);
 	table.bpf->bss->flush_ns = UINT64_MAX;
 	do {
+		/* Before the wait, since a flow is reported only after it has left the tree. */
+		left = karena_tree128__count(table.by_age);
 		print_reports(&table);
-	} while (!karena_consumer__wait(table.reports, 100) || karena_tree128__count(table.flows));
+	} while (!karena_consumer__wait(table.reports, 100) || left);
 	counters = &table.bpf->bss->counters;
 	fprintf(stderr,
 		"%llu packets blocked, %llu uncounted; %llu commands obeyed, %llu refused\n",
