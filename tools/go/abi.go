@@ -209,6 +209,8 @@ const (
 	laneIdle       = 0
 	lanesNoBlock   = 0xfffff
 	lanesIDStep    = 1 << 16
+	lanesIDOpening = lanesIDStep
+	lanesHeld      = 1 << 31
 	entryLaneShift = 20
 	entryLaneMask  = 0xffff
 )

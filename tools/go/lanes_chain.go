@@ -134,15 +134,23 @@ func (p *pool) lastBlock(lane uint32, head uint64) (place, search) {
 		return place{}, spoiled
 	}
 	id := atomic.LoadUint64(&p.blocks[block].id)
-	if atomic.LoadUint32(&shared.block) != block {
+	if atomic.LoadUint32(&shared.block) != block || id == lanesIDOpening {
 		return place{}, raced
+	}
+	most := uint64(p.blockSize / p.prefix)
+	// A repair has emptied it. Its writer may have gone on in it for a moment.
+	if id == 0 && atomic.LoadUint32(&p.blocks[block].home) == lanesHeld+lane && p.stillThere(&place{block: block}) {
+		if head > atomic.LoadUint64(&shared.floor)+most {
+			return place{}, spoiled
+		}
+		return place{}, absent
 	}
 	last, ok := p.firstIn(block, id)
 	ok = ok && laneOfID(id) == lane
 	switch {
 	case !ok && !p.stillThere(&last):
 		return last, raced
-	case !ok || head > last.count+uint64(p.blockSize/p.prefix):
+	case !ok || head > last.count+most:
 		return last, spoiled
 	}
 	return last, found
