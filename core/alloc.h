@@ -132,7 +132,10 @@ struct alloc_trimmer {
 	u32 changes[KARENA_CLASSES]; /* to a size's stacks, as long as they have nothing to give */
 };
 
-/* Turn chunks whose blocks are all free into free chunks. May yield. */
-void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer);
+/*
+ * Turn chunks whose blocks are all free into free chunks. @wanted has the bit of the size
+ * whose running out has asked for this, if any. May yield.
+ */
+void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer, u64 wanted);
 
 #endif /* KARENA_CORE_ALLOC_H */

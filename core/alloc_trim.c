@@ -159,8 +159,40 @@ static void trim_size(const struct heap *heap, u32 size, u32 *changes_when_sorte
 	*changes_when_sorted = trim.changes;
 }
 
-void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer)
+/* Move a size's lasting batches to its other stack. Returns the changes made to the two. */
+static u32 share_lasting(const struct heap *heap, u32 size)
 {
+	u32 most = heap->nr_chunks * blocks_in_chunk(size), moved = 0;
+	int batch;
+
+	while (moved < most && (batch = pool_pop_batch(heap, size | LASTING)) > 0) {
+		struct karena_free_block *block = heap_at(&heap->map, batch);
+
+		pool_push_patiently(batches_of(heap, size), batch, &block->next_batch);
+		moved++;
+		env_yield();
+	}
+	return 2 * moved;
+}
+
+/*
+ * A program that has no annex sees neither sorted chunks nor lasting batches. When it finds
+ * nothing, it asks for a trim and tries once more. So in a mixed heap:
+ * - The size that ran out is not sorted. Else each thread's trim would hide the blocks
+ *   from the second try of the one before, and make the next one ask for another.
+ * - If there is no free chunk for that second try, it gets the lasting batches.
+ */
+void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer, u64 wanted)
+{
+	bool mixed = READ_ONCE(heap->annex->mixed);
+	u64 spared = mixed ? wanted : 0;
+
 	for (u32 size = 0; size < KARENA_CLASSES; size++)
-		trim_size(heap, size, &trimmer->changes[size]);
+		if (!(spared & 1ULL << size))
+			trim_size(heap, size, &trimmer->changes[size]);
+	if (!mixed || alloc_free_chunks(heap, 1))
+		return;
+	/* Moving blocks is no reason to sort them again. */
+	for (u32 size = 0; size < KARENA_CLASSES; size++)
+		trimmer->changes[size] += share_lasting(heap, size);
 }

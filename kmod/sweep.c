@@ -107,7 +107,8 @@ static bool has_passed(unsigned long since, unsigned long interval)
 void karena_sweep(struct karena_heap *heap, bool all)
 {
 	struct karena_sweeper *sweeper = &heap->sweeper;
-	bool ran_out = xchg(&heap->core.header->wanted, 0);
+	u64 wanted = xchg(&heap->core.header->wanted, 0);
+	bool ran_out = wanted;
 
 	lockdep_assert_held(&heap->lock);
 	visit_cpus(heap, all || ran_out);
@@ -123,7 +124,7 @@ void karena_sweep(struct karena_heap *heap, bool all)
 		epoch_drain(&heap->janitor);
 	alloc_flush(&heap->janitor);
 	if (all || ran_out)
-		alloc_trim(&heap->core, &sweeper->trimmer);
+		alloc_trim(&heap->core, &sweeper->trimmer, all ? 0 : wanted);
 	if (ran_out)
 		sweeper->period = HURRIED_PERIOD;
 }
@@ -138,7 +139,7 @@ static void tidy(struct karena_heap *heap)
 	if (!has_passed(sweeper->tidied_at, sweeper->tidy_took * (TIDY_TIME_SHARE - 1)) ||
 	    alloc_free_chunks(&heap->core, few + 1) > few)
 		return;
-	alloc_trim(&heap->core, &sweeper->trimmer);
+	alloc_trim(&heap->core, &sweeper->trimmer, 0);
 	sweeper->tidied_at = jiffies;
 	sweeper->tidy_took = sweeper->tidied_at - start;
 }

@@ -187,6 +187,66 @@ TEST(what_a_program_without_the_annex_frees_serves_the_others)
 	test_heap_free(h);
 }
 
+/* Fill the heap with blocks of @class and free every other one. Returns how many that is. */
+static u32 thin_out(struct test_heap *h, u32 class)
+{
+	u32 refs[16 * PER_CHUNK], count = 0;
+	int ref;
+
+	while ((ref = alloc_block(h->ctx, class)) > 0)
+		refs[count++] = ref;
+	for (u32 i = 0; i < count; i += 2)
+		free_block(h->ctx, refs[i], class);
+	alloc_flush(h->ctx);
+	return count / 2;
+}
+
+static void trim_as_wanted(void *arg)
+{
+	struct test_heap *h = arg;
+
+	alloc_trim(&h->heap, &h->trimmer, h->heap.header->wanted);
+}
+
+TEST(what_the_others_free_serves_a_program_without_the_annex)
+{
+	struct test_heap *h = heap_of_chunks(16);
+	struct heap_ctx old;
+	struct heap view;
+	void *annex = attach_without_annex(&view, &h->heap);
+	u32 freed = thin_out(h, EIGHTH | LASTING);
+
+	heap_ctx_init(&old, &view, h->ctx[1].index);
+	ASSERT_EQ(-ENOMEM, alloc_block(&old, EIGHTH | LASTING));
+	trim_as_wanted(h);
+	ASSERT_EQ(freed, take_all(&old, EIGHTH | LASTING));
+	free(annex);
+	test_heap_free(h);
+}
+
+TEST(a_trim_does_not_hide_the_size_that_ran_out_from_a_program_without_the_annex)
+{
+	struct frozen *frozen;
+	u32 step = 1;
+
+	do {
+		struct test_heap *h = heap_of_chunks(16);
+		struct heap_ctx old;
+		struct heap view;
+		void *annex = attach_without_annex(&view, &h->heap);
+		u32 freed = thin_out(h, EIGHTH);
+
+		heap_ctx_init(&old, &view, h->ctx[1].index);
+		frozen = freeze_at(trim_as_wanted, h, step);
+		ASSERT_EQ(freed, take_all(&old, EIGHTH));
+		if (frozen)
+			frozen_resume(frozen);
+		free(annex);
+		test_heap_free(h);
+		step += 7;
+	} while (frozen);
+}
+
 #define CPUS 128
 
 /* Ticks of @burst pushes on random CPUs, after each of which the consumer catches up. */

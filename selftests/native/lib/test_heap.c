@@ -126,5 +126,5 @@ u64 test_heap_settle(struct test_heap *h)
 
 void test_heap_trim(struct test_heap *h)
 {
-	alloc_trim(&h->heap, &h->trimmer);
+	alloc_trim(&h->heap, &h->trimmer, 0);
 }
