@@ -310,6 +310,63 @@ TEST(a_stopped_reader_holds_few_own_objects_if_their_births_are_given)
 	ASSERT_EQ(0, freed[1]);
 }
 
+TEST(one_trim_frees_an_own_object_that_an_idle_thread_lingers_over)
+{
+	struct karena_guard guard;
+	struct heap_rig rig;
+	int freed = 0;
+	pid_t child;
+
+	heap_rig_open(&rig, 1 << 20, false, NULL);
+	child = child_fork();
+	if (!child) {
+		for (int n = 0; n < 1000; n++) {
+			must(!karena_epoch__enter(rig.heap, &guard));
+			karena_epoch__exit(&guard);
+		}
+		_exit(raise(SIGSTOP));
+	}
+	ASSERT_EQ(child, waitpid(child, NULL, WUNTRACED));
+	ASSERT_EQ(0, karena_epoch__retire_own(rig.heap, &freed, count_free, 0));
+	ASSERT_EQ(0, karena_heap__trim(rig.heap));
+	ASSERT_EQ(1, freed);
+	child_kill(child);
+}
+
+/* Stands for each node of a list in turn. */
+struct list {
+	struct karena_heap *heap;
+	int left, depth, deepest;
+};
+
+static void retire_next(void *arg)
+{
+	struct list *list = arg;
+
+	if (++list->depth > list->deepest)
+		list->deepest = list->depth;
+	if (--list->left)
+		must(!karena_epoch__retire_own(list->heap, list, retire_next, 0));
+	list->depth--;
+}
+
+TEST(a_function_that_retires_the_next_node_does_not_run_within_itself)
+{
+	struct list list = { .left = 1000 };
+	struct heap_rig rig;
+	int freed = 0;
+
+	heap_rig_open(&rig, 1 << 20, false, NULL);
+	list.heap = rig.heap;
+	ASSERT_EQ(0, karena_epoch__retire_own(rig.heap, &list, retire_next, 0));
+	for (__u32 n = 1; n < karena_heap__geometry(rig.heap)->retire_threshold; n++)
+		ASSERT_EQ(0, karena_epoch__retire_own(rig.heap, &freed, count_free, 0));
+	ASSERT_LT(list.left, 1000);
+	heap_rig_close(&rig);
+	ASSERT_EQ(0, list.left);
+	ASSERT_EQ(1, list.deepest);
+}
+
 struct config {
 	struct karena_heap *heap;
 	int *current;

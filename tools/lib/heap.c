@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "core/block.h"
+#include "core/epoch.h"
 #include "heap_internal.h"
 
 int heap_ioctl(int fd, unsigned long cmd, u32 index, u32 flags)
@@ -130,8 +131,12 @@ int karena_heap__stats(const struct karena_heap *heap, struct karena_heap_stats 
 
 int karena_heap__trim(struct karena_heap *heap)
 {
-	int err = WITH_CTX(heap, thread_trim(heap, ctx, KARENA_TRIM_ALL));
+	int err;
 
+	/* The module knows nothing of these, and evicts only threads that linger in a past epoch. */
+	if (READ_ONCE(heap->own.waiting))
+		epoch_advance(&heap->core);
+	err = WITH_CTX(heap, thread_trim(heap, ctx, KARENA_TRIM_ALL));
 	if (!err)
 		own_objects_poll(heap, thread_ctx(heap));
 	return err;

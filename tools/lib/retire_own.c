@@ -21,6 +21,9 @@ struct own_object {
 	u64 age; /* epochs from its birth to then */
 };
 
+/* A function that retires the next node of a list must not be called within itself for it. */
+static __thread bool in_free_fn;
+
 static void push(struct own_objects *own, struct own_object *first, struct own_object *last)
 {
 	last->next = READ_ONCE(own->waiting);
@@ -30,8 +33,10 @@ static void push(struct own_objects *own, struct own_object *first, struct own_o
 
 static u32 free_all(struct own_objects *own, struct own_object *list)
 {
+	bool nested = in_free_fn;
 	u32 freed = 0;
 
+	in_free_fn = true;
 	while (list) {
 		struct own_object entry = *list;
 
@@ -41,6 +46,7 @@ static u32 free_all(struct own_objects *own, struct own_object *list)
 		entry.free_fn(entry.object);
 		freed++;
 	}
+	in_free_fn = nested;
 	return freed;
 }
 
@@ -106,7 +112,7 @@ int karena_epoch__retire_own(struct karena_heap *heap, void *object, karena_free
 
 	count = env_fetch_add(&own->count, 1) + 1;
 	push(own, entry, entry);
-	if (count >= READ_ONCE(own->backlog) + heap->core.geometry.retire_threshold)
+	if (!in_free_fn && count >= READ_ONCE(own->backlog) + heap->core.geometry.retire_threshold)
 		own_objects_poll(heap, ctx);
 	return 0;
 }
