@@ -185,6 +185,9 @@ extern int bpf_karena_heap_free(__u64 heap, __u64 address) __ksym;
  * @stats: a struct karena_heap_stats
  * @size: of that
  *
+ * It counts the chunks that have come free one by one, up to 65,536 for each GiB of the
+ * heap, so call it from a timer or a syscall program and not for each event.
+ *
  * Return: 0.
  */
 extern int bpf_karena_heap_stats(__u64 heap, void *stats, __u32 size) __ksym;
