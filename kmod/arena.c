@@ -16,6 +16,7 @@
  * heap takes them from there, as a BPF program must not wait for the grace periods
  * that making a heap can wait for.
  */
+#include <linux/capability.h>
 #include <linux/cleanup.h>
 #include <linux/delay.h>
 #include <linux/file.h>
@@ -214,9 +215,15 @@ static int take_staged(struct karena_pins *pins, int stage_fd)
 
 int karena_pins_get(struct karena_pins *pins, const struct karena_heap_open *open)
 {
-	if (open->address || open->bytes)
-		return pin_range(pins, open->address, open->bytes, true);
-	return take_staged(pins, open->stage_fd);
+	if (!open->address && !open->bytes)
+		return take_staged(pins, open->stage_fd);
+	/*
+	 * Having an arena proves nothing: a heap gives its own to all who may open it. One
+	 * of them could later take a name that a loader is about to open or create.
+	 */
+	if (!bpf_capable())
+		return -EPERM;
+	return pin_range(pins, open->address, open->bytes, true);
 }
 
 static int stage_pages(struct stage *stage, const struct bpf_map *arena, u64 address, u64 bytes)

@@ -151,6 +151,16 @@ TEST(the_module_takes_only_unused_pages_of_a_writable_arena)
 	ASSERT_EQ(0, create_at(arena + MIB / 2, MIB / 2, "beside"));
 }
 
+/* Whoever may open a heap gets its arena, and can keep that after the heap has gone. */
+TEST(an_arena_alone_gives_no_right_to_create_a_heap)
+{
+	int fd = arena_new(0);
+
+	ASSERT_LE(0, fd);
+	become_user(NOBODY);
+	ASSERT_EQ(EPERM, create_at(mapped(fd, PROT_READ | PROT_WRITE), MIB, "unprivileged"));
+}
+
 FIXTURE(object)
 {
 	struct arena_bpf *bpf;

@@ -228,6 +228,7 @@ struct karena_heap_geometry {
  *
  * The module gives the range the pages that it lacks, and keeps the pages and the
  * arena for as long as the heap lasts. The caller may then unmap and close the arena.
+ * Creating by @address takes CAP_BPF or CAP_SYS_ADMIN.
  */
 struct karena_heap_open {
 	__u32 size;
