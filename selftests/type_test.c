@@ -338,4 +338,32 @@ TEST(a_type_is_taken_at_each_limit_and_refused_just_past_it)
 	}
 }
 
+static void unsorted_enum(struct btf *btf, int n)
+{
+	static const int values[] = { 5, -1, 0, 5, 127, -128, 0, 5 };
+	int id = btf__add_enum(btf, "e", 1);
+
+	for (size_t i = 0; i < ARRAY_SIZE(values); i++)
+		must(!btf__add_enum_value(btf, (char[]){ 'A' + i, '\0' }, values[i]));
+	wrap(btf, "m", n, btf__add_array(btf, BYTE, id, n));
+}
+
+static int note_constant(void *names, const struct karena_value *value)
+{
+	if (value->kind == KARENA_VALUE_SIGNED)
+		strcat(names, value->text ?: "-");
+	return 0;
+}
+
+TEST(a_value_has_the_name_of_the_first_constant_with_it)
+{
+	static const __s8 message[] = { -128, -127, -2, -1, 0, 1, 5, 126, 127 };
+	struct karena_type *type = build(unsorted_enum, sizeof(message));
+	char names[sizeof(message) + 1] = "";
+
+	ASSERT_NE(NULL, type);
+	ASSERT_EQ(0, karena_type__decode(type, message, sizeof(message), note_constant, names));
+	ASSERT_STREQ("F--BC-A-E", names);
+}
+
 TEST_HARNESS_MAIN

@@ -42,6 +42,24 @@ static double read_real(const u8 *at, u32 size)
 	return narrow;
 }
 
+/* The first declared with @number, or NULL. A scan could cost 65,536 steps for each byte. */
+static const char *constant_name(const struct field *field, u64 number)
+{
+	u32 low = 0, high = field->nr_constants;
+
+	while (low < high) {
+		u32 middle = (low + high) / 2;
+
+		if (field->by_value[middle].value < number)
+			low = middle + 1;
+		else
+			high = middle;
+	}
+	if (low == field->nr_constants || field->by_value[low].value != number)
+		return NULL;
+	return field->by_value[low].name;
+}
+
 static void read_integer(const struct field *field, u64 offset, const u8 *data,
 			 struct karena_value *value)
 {
@@ -50,14 +68,9 @@ static void read_integer(const struct field *field, u64 offset, const u8 *data,
 	if (field->kind == KARENA_VALUE_SIGNED)
 		number = (number ^ sign) - sign;
 	value->number = field->kind == KARENA_VALUE_BOOL ? !!number : number;
-
-	for (u32 i = 0; i < field->nr_constants; i++) {
-		if (field->constants[i].value == number) {
-			value->text = field->constants[i].name;
-			value->len = strlen(value->text);
-			return;
-		}
-	}
+	value->text = constant_name(field, number);
+	if (value->text)
+		value->len = strlen(value->text);
 }
 
 bool field_read(const struct field *field, u64 offset, const u8 *data, size_t len,

@@ -71,6 +71,15 @@ const struct field *field_member(const struct field *parent, const char *name, s
 	return NULL;
 }
 
+static int compare_constants(const void *left, const void *right)
+{
+	const struct constant *a = left, *b = right;
+
+	if (a->value != b->value)
+		return a->value < b->value ? -1 : 1;
+	return (a->index > b->index) - (a->index < b->index);
+}
+
 static int add_constants(struct builder *builder, struct field *field, const struct btf_type *from,
 			 const struct site *site)
 {
@@ -79,7 +88,7 @@ static int add_constants(struct builder *builder, struct field *field, const str
 	builder->constants += count;
 	if (builder->constants > KARENA_TYPE_MAX_CONSTANTS)
 		return past_limit(site, "constants of enums", KARENA_TYPE_MAX_CONSTANTS);
-	field->constants = calloc(count + 1, sizeof(*field->constants));
+	field->constants = calloc(2 * count + 1, sizeof(*field->constants));
 	if (!field->constants)
 		return fail(-ENOMEM, "out of memory");
 	field->nr_constants = count;
@@ -98,7 +107,11 @@ static int add_constants(struct builder *builder, struct field *field, const str
 		}
 		if (!*constant->name)
 			return malformed(site, "has a constant without a name");
+		constant->index = i;
+		field->constants[count + i] = *constant;
 	}
+	qsort(field->constants + count, count, sizeof(*field->constants), compare_constants);
+	field->by_value = field->constants + count;
 	return 0;
 }
 

@@ -15,6 +15,7 @@
 struct constant {
 	const char *name;
 	u64 value; /* as its field decodes: with the sign extended, if it has one */
+	u32 index; /* in the enum */
 };
 
 /*
@@ -31,7 +32,8 @@ struct field {
 	u32 count; /* of an array's elements or a string's bytes */
 	bool open; /* a last array of no length, which runs to the end of the message */
 	u32 nr_constants;
-	struct constant *constants;
+	struct constant *constants; /* as declared */
+	const struct constant *by_value; /* the same, sorted by value and then by index */
 };
 
 struct karena_type {
