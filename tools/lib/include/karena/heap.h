@@ -110,6 +110,9 @@ KARENA_API int karena_heap__share_arena(const struct karena_heap *heap, struct b
  * karena_heap__arena_fd() - get the heap's arena, for any BPF loader
  * @heap: an open heap
  *
+ * Nothing checks the object that gets it. Its __arena globals would overwrite the heap,
+ * unless the heap was created for an object with the same globals.
+ *
  * Context: Any thread.
  * Return: a new close-on-exec file descriptor of the map, for the caller to close; or
  * -EPERM if the arena is larger than the heap, and the caller is not its owner and lacks
