@@ -7,7 +7,7 @@ define help
 make [KDIR=DIR]        the module, libkarena and the commands, in build/
 make module | tools    only the module; only the library and the commands
 make demo              show file events flowing, in a VM
-make test              test-native, -model, -compat, -host, and -vm on both kernels
+make test              test-native, -model, -compat, -host, -vm; part of -vm on KERNEL=newest
 make test-native       the tests of core/        [T=NAME] [SAN=asan|tsan] [ARGS=...]
 make test-model        core/ under weak memory   [T=NAME] [ARGS=...]
 make mutants           check that those tests miss no barrier  [FILES=...] [T=NAME]

@@ -76,10 +76,14 @@ build_for = $(Q)$(MAKE) -f scripts/goals.mk $(if $(filter 1,$(V)),,-s) KERNEL=$(
 compat-tests: tools
 	+$(Q)$(MAKE) -C selftests/compat
 
+# Those that meet the verifier or a kernel interface that changes. All would take twice as long.
+on_newest := arena channel_bpf channel_wake consumer context doctor epoch filemon_events fleet \
+	heap hotplug intern lanes module pressure process tree_forms upgrade
+
 test:
 	+$(call build_for,stable) selftests native-tests model-tests compat-tests module test-module
 	+$(call build_for,newest) module test-module
-	$(Q)scripts/run-tests stable newest compat native model host
+	$(Q)ON_NEWEST='$(on_newest)' scripts/run-tests stable newest compat native model host
 
 test-compat:
 	+$(call build_for,stable) compat-tests module
