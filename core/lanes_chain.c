@@ -42,8 +42,8 @@ int lanes_last_block(const struct lanes *lanes, u32 lane, u64 head, struct lanes
 	place->id = READ_ONCE(lanes->blocks[block].id);
 	/* If the block has been reused since, the next load sees that the lane has left it. */
 	smp_rmb();
-	/* Pairs with swap_at(), so that what follows is no older than this. */
-	if (smp_load_acquire(&shared->block) != block || place->id == KARENA_LANES_ID_OPENING)
+	/* Should it have come back to the lane, lanes_still_there() fences and sees the new id. */
+	if (READ_ONCE(shared->block) != block || place->id == KARENA_LANES_ID_OPENING)
 		return -EAGAIN;
 	/* A repair has emptied it. Its writer may have gone on in it for a moment. */
 	if (!place->id && READ_ONCE(lanes->blocks[block].home) == KARENA_LANES_HELD + lane &&
@@ -59,7 +59,11 @@ bool lanes_follow(const struct lanes *lanes, struct lanes_place *place)
 {
 	struct lanes_place next = {
 		.id = place->id + KARENA_LANES_ID_STEP,
-		/* Pairs with swap_at(). */
+		/*
+		 * Pairs with swap_at(). No test can catch this, because the acquire of the head
+		 * has ordered each block with a message before it, and a reader goes on to
+		 * another only after damage.
+		 */
 		.block = smp_load_acquire(&lanes->blocks[place->block].next),
 	};
 

@@ -119,12 +119,13 @@ int LLVMFuzzerTestOneInput(const u8 *bytes, size_t size)
 	const struct heap_map *map = &s.h->heap.map;
 	struct input input = { bytes, size };
 	struct structure *tree;
+	struct karena_structure_info shape = { .kind = KARENA_KIND_TREE };
 	bool spoiled = false;
 
 	memset(heap_at(map, map->first), 0, (map->span + CHUNK_WORDS) * 8);
 	test_structure(s.h, KARENA_KIND_QUEUE);
-	tree = test_structure_like(s.h, (struct karena_structure_info){
-		.kind = KARENA_KIND_TREE, .form = take(&input, 1) % (KARENA_TREE_WIDE + 1) });
+	shape.form = take(&input, 1) % (KARENA_TREE_WIDE + 1);
+	tree = test_structure_like(s.h, shape);
 	test_structure(s.h, KARENA_KIND_INTERN);
 	if (tree->form != KARENA_TREE_CLASSIC)
 		tree->leaf_pairs = 1 + take(&input, 1) % pairs_in(tree->form, LEAF_LARGE);
@@ -144,7 +145,8 @@ int LLVMFuzzerTestOneInput(const u8 *bytes, size_t size)
 		s.op = choice % 18;
 		s.ctx = &s.h->ctx[choice / 18 % 2];
 		s.key = take(&input, 1);
-		s.key = s.key << take(&input, 1) % (64 * key_words(tree->form)) & key_max(tree->form);
+		s.key <<= take(&input, 1) % (64 * key_words(tree->form));
+		s.key &= key_max(tree->form);
 		s.len = take(&input, 1) << choice / 36;
 		/* Some die half-way. The module's own work, the last operation, cannot. */
 		if (choice >= 198 && s.op < 15)

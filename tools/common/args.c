@@ -58,15 +58,15 @@ static bool read_scaled(const char *text, uint64_t *value, const char **rest)
 	size_t whole = strspn(text, digits);
 	size_t places = text[whole] == '.' ? strspn(text + whole + 1, digits) : 0;
 	const char *unit, *end = text + whole + (places ? places + 1 : 0);
-	long double scaled = strtold(text, NULL);
+	double scaled = strtod(text, NULL);
 
 	end += strspn(end, " ");
 	unit = *end ? strchr(units, toupper((unsigned char)*end)) : NULL;
 	if (unit)
 		scaled *= 1 << 10 * (unit - units + 1);
-	if (!(whole + places) || (places && !unit) || !(scaled < 0x1p63))
+	if (!(whole + places) || (places && !unit) || !(scaled < 0x1p53))
 		return false;
-	*value = ceill(scaled);
+	*value = ceil(scaled);
 	*rest = unit ? end + 1 : end;
 	return true;
 }

@@ -148,6 +148,7 @@ struct karena_annex {
 	struct karena_pool lasting[KARENA_CLASSES]; /* batches of long-lived blocks */
 	/* During a trim: chunks by number, those of long-lived blocks second. */
 	struct karena_pool sorted[2][KARENA_CLASSES];
+
 	__u32 roster_count __karena_line;
 	__u32 mixed; /* 1 once a program has mapped the heap without the annex */
 	/*
