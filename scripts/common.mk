@@ -16,7 +16,8 @@ top := $(abspath $(dir $(lastword $(MAKEFILE_LIST)))/..)
 ifneq ($(filter arm64%,$(KERNEL)),)
 SYSROOT := $(shell $(top)/scripts/arm64-root --dir)
 O ?= $(top)/build/arm64
-CC := aarch64-linux-gnu-gcc --sysroot=$(SYSROOT)
+# kselftest's lib.mk would set it again.
+override CC := aarch64-linux-gnu-gcc --sysroot=$(SYSROOT)
 CXX := aarch64-linux-gnu-g++ --sysroot=$(SYSROOT)
 CLANG_TARGET := --target=aarch64-linux-gnu --sysroot=$(SYSROOT)
 export OBJCOPY := aarch64-linux-gnu-objcopy
