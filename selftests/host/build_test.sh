@@ -6,19 +6,13 @@
 
 # shellcheck source=selftests/lib/cases.sh
 . ./lib/cases.sh
+# shellcheck source=selftests/lib/headers.sh
+. ./lib/headers.sh
 
 top=$(realpath ../..)
 unset MAKEFLAGS MAKELEVEL
 
-# headers_without_vmlinux KERNEL: in ./KERNEL, as Ubuntu and Fedora ship them
-headers_without_vmlinux() {
-	local kdir
-
-	kdir=$(realpath "$("$top/scripts/kernel-release" --dir "$1")")
-	mkdir "$1"
-	find "$kdir" -mindepth 1 -maxdepth 1 ! -name vmlinux ! -name Makefile -exec ln -st "$1" {} +
-	sed "s|$kdir|$PWD/$1|" "$kdir/Makefile" >"$1/Makefile"
-}
+copy_headers() { headers_without_vmlinux "$("$top/scripts/kernel-release" --dir "$1")" "$1"; }
 
 build_small_module() {
 	"$top/scripts/build-module" "$PWD/$1" "$PWD/$1-out/karena_test.ko" \
@@ -32,7 +26,7 @@ the_btf_is_taken_from_the_kernels_image() {
 	local kernel
 
 	for kernel in stable newest; do
-		headers_without_vmlinux $kernel
+		copy_headers $kernel
 		build_small_module $kernel
 		btf_of "$("$top/scripts/kernel-release" --dir $kernel)/vmlinux" |
 			cmp - $kernel-out/vmlinux.btf
@@ -41,7 +35,7 @@ the_btf_is_taken_from_the_kernels_image() {
 }
 
 a_kernel_whose_btf_is_nowhere_is_refused() {
-	headers_without_vmlinux stable
+	copy_headers stable
 	rm stable/include
 	mkdir -p stable/include/generated
 	echo '#define UTS_RELEASE "6.99.0-absent"' >stable/include/generated/utsrelease.h
