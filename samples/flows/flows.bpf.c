@@ -21,12 +21,10 @@
 #define EEXIST 17
 #define EINVAL 22
 #define EMSGSIZE 90
-#define CLOCK_MONOTONIC 1
 #define ETH_P_IPV6 0x86dd
 
 /* In a flow's counter: it has been reported, and what is added now must go elsewhere. */
 #define CLOSED (1ULL << 63)
-#define TICK_NS 10000000
 #define COMMANDS_A_TICK 16
 #define FLOWS_A_STEP 8
 #define STEPS_A_TICK 16
@@ -35,17 +33,6 @@ char LICENSE[] SEC("license") = "GPL";
 
 /* Room for ten thousand flows. */
 KARENA_ARENA(2 << 20);
-
-struct ticker {
-	struct bpf_timer timer;
-};
-
-struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
-	__uint(max_entries, 1);
-	__type(key, __u32);
-	__type(value, struct ticker);
-} tickers SEC(".maps");
 
 __u64 heap, flows, by_age, blocked, commands, expired; /* the loader sets these */
 __u64 idle_ns, flush_ns;
@@ -276,7 +263,9 @@ __noinline int next_flows(void)
 	return expire_some(before > flush_ns ? before : flush_ns);
 }
 
-static int tick(void *map, __u32 *key, struct ticker *ticker)
+/* A perf event's clock runs this, since PREEMPT_RT kernels refuse BPF timers. */
+SEC("perf_event")
+int tick(void *unused)
 {
 	bool more_commands = true, more_flows = true;
 	int i;
@@ -287,19 +276,5 @@ static int tick(void *map, __u32 *key, struct ticker *ticker)
 	bpf_for(i, 0, STEPS_A_TICK)
 		if (more_flows)
 			more_flows = next_flows() > 0;
-	bpf_timer_start(&ticker->timer, more_commands || more_flows ? TICK_NS / 100 : TICK_NS, 0);
 	return 0;
-}
-
-/* The loader runs this once. */
-SEC("syscall")
-int start_ticking(void *unused)
-{
-	__u32 zero = 0;
-	struct ticker *ticker = bpf_map_lookup_elem(&tickers, &zero);
-
-	if (!ticker || bpf_timer_init(&ticker->timer, &tickers, CLOCK_MONOTONIC) ||
-	    bpf_timer_set_callback(&ticker->timer, tick))
-		return -EINVAL;
-	return bpf_timer_start(&ticker->timer, TICK_NS, 0);
 }

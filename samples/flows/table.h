@@ -5,6 +5,9 @@
 
 #include <bpf/bpf.h>
 #include <karena.h>
+#include <linux/perf_event.h>
+#include <sys/syscall.h>
+#include <unistd.h>
 
 #include "flows.h"
 
@@ -33,7 +36,12 @@ static inline bool flows_structures_open(struct flows_table *t)
 static inline const char *flows_table_open(struct flows_table *t, const char *name, __u64 idle_ns)
 {
 	KARENA_OPTS(karena_heap_opts, opts, .flags = KARENA_F_EXCL);
-	LIBBPF_OPTS(bpf_test_run_opts, run);
+	struct perf_event_attr clock = {
+		.type = PERF_TYPE_SOFTWARE,
+		.size = sizeof(clock),
+		.config = PERF_COUNT_SW_CPU_CLOCK,
+		.sample_period = 2000000, /* ns */
+	};
 
 	t->bpf = flows_bpf__open();
 	if (!t->bpf)
@@ -51,8 +59,9 @@ static inline const char *flows_table_open(struct flows_table *t, const char *na
 	t->bpf->bss->idle_ns = idle_ns;
 	if (flows_bpf__load(t->bpf))
 		return "cannot load the BPF programs: try \"karena doctor\"";
-	if (bpf_prog_test_run_opts(bpf_program__fd(t->bpf->progs.start_ticking), &run) ||
-	    run.retval)
+	t->bpf->links.tick = bpf_program__attach_perf_event(
+		t->bpf->progs.tick, syscall(SYS_perf_event_open, &clock, -1, 0, -1, 0));
+	if (!t->bpf->links.tick)
 		return "cannot start the timer";
 	return NULL;
 }
