@@ -45,3 +45,5 @@ TEST_FILES += $(O)/obj/samples/noloader/noloader.bpf.o
 all: links
 links:
 	$(Q)mkdir -p $(OUTPUT) && ln -sf $(abspath $(TEST_PROGS) $(TEST_FILES)) $(OUTPUT)
+	@# A link would lead out of an arm64 guest's root.
+	$(Q)cp --remove-destination $(KSELFTEST)/kselftest/ktap_helpers.sh $(OUTPUT)
