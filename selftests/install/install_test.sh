@@ -112,7 +112,8 @@ nothing_is_left() {
 	if modinfo karena; then false; fi
 	if find /usr/local/{bin,include,lib,share} /usr/{bin,include,lib/udev,lib/sysusers.d,src} \
 		/usr/lib/*-linux-gnu /usr/share/{doc,man,bash-completion} /lib/modules/*/updates \
-		-maxdepth 3 -name '*karena*' 2>/dev/null | grep .; then false; fi
+		-maxdepth 3 -name '*karena*' ! -path "$("$checkout/scripts/arm64-root" --dir)" \
+		2>/dev/null | grep .; then false; fi
 }
 
 purge_leaves_nothing() {
