@@ -20,12 +20,12 @@
 #include <linux/cleanup.h>
 #include <linux/delay.h>
 #include <linux/file.h>
-#include <linux/magic.h>
 #include <linux/mm.h>
 #include <linux/sched/signal.h>
 #include <linux/slab.h>
 
 #include "arena.h"
+#include "compat.h"
 #include "device.h"
 #include "kfuncs.h"
 
@@ -58,17 +58,11 @@ int karena_make_room(unsigned long nr)
 	return left ? -ENOMEM : 0;
 }
 
-/* bpf_map_get() is not for modules. Only the kernel names the files of anonymous inodes. */
 struct bpf_map *karena_arena_of(const struct vm_area_struct *vma)
 {
-	const struct file *file = vma->vm_file;
-	struct bpf_map *map;
+	struct bpf_map *map = vma->vm_file ? compat_map_of_file(vma->vm_file) : NULL;
 
-	if (!file || file_inode(file)->i_sb->s_magic != ANON_INODE_FS_MAGIC ||
-	    strcmp(file->f_path.dentry->d_name.name, "bpf-map"))
-		return NULL;
-	map = file->private_data;
-	return map->map_type == BPF_MAP_TYPE_ARENA ? map : NULL;
+	return map && map->map_type == BPF_MAP_TYPE_ARENA ? map : NULL;
 }
 
 /*
@@ -91,10 +85,7 @@ static long pin_more(struct karena_pins *pins, unsigned long nr, unsigned long t
 
 	pinned = pin_user_pages(pins->address + pins->nr * PAGE_SIZE, nr,
 				FOLL_WRITE | FOLL_LONGTERM, pins->pages + pins->nr);
-	/* This is how the arena's fault handler says that it got no page. */
-	if (pinned == -EFAULT && !(map->map_flags & BPF_F_SEGV_ON_FAULT))
-		return 0;
-	return pinned;
+	return compat_arena_had_no_page(map, pinned) ? 0 : pinned;
 }
 
 /* With @populate, the pages need not exist yet. */
@@ -125,7 +116,7 @@ static int pin_all(struct karena_pins *pins, unsigned long total, bool populate)
 
 	/* A page with a second pin is likely another heap's, which we would wreck. */
 	for (unsigned long i = 0; i < total; i++)
-		if (page_ref_count(pins->pages[i]) >= 2 * GUP_PIN_COUNTING_BIAS)
+		if (compat_page_has_two_pins(pins->pages[i]))
 			return -EBUSY;
 	return 0;
 }
@@ -238,7 +229,7 @@ static int stage_pages(struct stage *stage, const struct bpf_map *arena, u64 add
 		kfree(pins);
 		return err;
 	}
-	if (pins->file->private_data != arena)
+	if (compat_map_of_file(pins->file) != arena)
 		err = -EFAULT;
 	else if (cmpxchg(&stage->pins, NULL, pins))
 		err = -EEXIST;

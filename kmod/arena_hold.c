@@ -14,10 +14,8 @@
 #include <linux/sched.h>
 
 #include "arena.h"
+#include "compat.h"
 #include "device.h"
-
-/* The references of an arena that no program uses: its file, and the set-up program. */
-#define IDLE_REFERENCES 2
 
 /* Guards the list, and each member's stray_id. Taken inside the mmap lock. */
 static DEFINE_MUTEX(arenas_lock);
@@ -25,7 +23,7 @@ static LIST_HEAD(arenas);
 
 static const struct bpf_map *map_of(const struct karena_arena *arena)
 {
-	return arena->file->private_data;
+	return compat_map_of_file(arena->file);
 }
 
 void karena_arena_hold(struct karena_arena *arena, struct file *file, u64 globals)
@@ -55,7 +53,7 @@ static bool note_stray(struct karena_arena *arena, const struct bpf_map *map)
 {
 	const struct karena_arena *other;
 
-	if (strcmp(map->name, "karena_arena") || atomic64_read(&map->refcnt) <= IDLE_REFERENCES)
+	if (strcmp(map->name, "karena_arena") || !compat_arena_has_programs(map))
 		return false;
 	guard(mutex)(&arenas_lock);
 	list_for_each_entry(other, &arenas, node)
