@@ -40,32 +40,29 @@ static const char usage[] =
 	"Exit status: 0; 1 if it could not run; 2 for a bad command line.\n";
 
 #define EXCLUDE 0x100
-#define FILTER(name, letter)                                               \
-	{ name, required_argument, NULL, letter },                         \
-	{                                                                  \
-		"exclude-" name, required_argument, NULL, letter | EXCLUDE \
-	}
+#define FILTER(name, letter) \
+	{ name, true, letter, 2 }, { "exclude-" name, true, letter | EXCLUDE, 2 }
 
-static const struct option options[] = {
-	{ "json", no_argument, NULL, 'j' },
-	{ "long", no_argument, NULL, 'l' },
-	{ "duration", required_argument, NULL, 'd' },
-	{ "follow", no_argument, NULL, 'f' },
-	{ "history", required_argument, NULL, 'y' },
-	{ "name", required_argument, NULL, 'n' },
-	{ "show-pipeline", no_argument, NULL, 's' },
+static const struct long_option options[] = {
+	{ "json", false, 'j', 1 },
+	{ "long", false, 'l', 2 },
+	{ "duration", true, 'd', 1 },
+	{ "follow", false, 'f', 1 },
+	{ "history", true, 'y', 2 },
+	{ "name", true, 'n', 1 },
+	{ "show-pipeline", false, 's', 2 },
 	FILTER("path", 'p'),
 	FILTER("op", 'o'),
 	FILTER("pid", 'i'),
 	FILTER("user", 'u'),
 	FILTER("comm", 'c'),
 	FILTER("cgroup", 'g'),
-	{ "group", required_argument, NULL, 'G' },
-	{ "mode", required_argument, NULL, 'M' },
-	{ "first-sightings", no_argument, NULL, 'F' },
-	{ "store-size", required_argument, NULL, 'S' },
-	{ "help", no_argument, NULL, 'h' },
-	{ "version", no_argument, NULL, 'v' },
+	{ "group", true, 'G', 1 },
+	{ "mode", true, 'M', 1 },
+	{ "first-sightings", false, 'F', 1 },
+	{ "store-size", true, 'S', 1 },
+	{ "help", false, 'h', 1 },
+	{ "version", false, 'v', 1 },
 	{},
 };
 
@@ -236,9 +233,9 @@ static void add_word(const struct rule *rule, struct settings *s, int letter, co
 static void add_rule(struct settings *s, int option, const char *value)
 {
 	struct rule rule = { .excludes = option & EXCLUDE };
-	const struct option *given = options;
+	const struct long_option *given = options;
 
-	while (given->val != option)
+	while (given->id != option)
 		given++;
 	snprintf(rule.option, sizeof(rule.option), "--%s", given->name);
 	switch (option & ~EXCLUDE) {

@@ -2,10 +2,12 @@
 /* Strict reading of options. */
 #include "args.h"
 
+#include <assert.h>
 #include <ctype.h>
 #include <errno.h>
 #include <grp.h>
 #include <inttypes.h>
+#include <limits.h>
 #include <math.h>
 #include <stdbool.h>
 #include <stdlib.h>
@@ -15,13 +17,35 @@
 
 #define refuse(...) (complain(__VA_ARGS__), exit(EXIT_USAGE))
 
-int next_option(int argc, char **argv, const struct option *options)
+/* getopt_long() on the options up to version *@since. Lowers that to before the latest of them. */
+static int option_as_of(int *since, int argc, char **argv, const struct long_option *options)
 {
-	int option;
+	struct option known[MAX_OPTIONS + 1] = {};
+	int count = 0, latest = 0;
 
+	for (const struct long_option *o = options; o->name; o++) {
+		if (o->since > *since)
+			continue;
+		assert(count < MAX_OPTIONS);
+		known[count++] = (struct option){ o->name, o->has_value, NULL, o->id };
+		if (o->since > latest)
+			latest = o->since;
+	}
+	*since = latest - 1;
 	/* Its own messages would send the argument to the terminal as it is. */
 	opterr = 0;
-	option = getopt_long(argc, argv, ":h", options, NULL);
+	return getopt_long(argc, argv, ":h", known, NULL);
+}
+
+int next_option(int argc, char **argv, const struct long_option *options)
+{
+	int since = INT_MAX, option = option_as_of(&since, argc, argv, options);
+
+	/* A long option that is unknown or ambiguous leaves optopt at 0, and optind past it. */
+	while (option == '?' && !optopt && since > 0) {
+		optind--;
+		option = option_as_of(&since, argc, argv, options);
+	}
 	if (option == ':')
 		refuse("%s needs a value; see --help", argv[optind - 1]);
 	if (option == '?' && optopt && strncmp(argv[optind - 1], "--", 2))

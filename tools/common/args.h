@@ -4,12 +4,25 @@
 #define KARENA_TOOLS_ARGS_H
 
 #include <getopt.h>
+#include <stdbool.h>
 #include <stdint.h>
 
 #define EXIT_USAGE 2
 
-/* getopt_long() with only long options and -h; it exits on a bad one. */
-int next_option(int argc, char **argv, const struct option *options);
+#define MAX_OPTIONS 48
+
+struct long_option {
+	const char *name; /* NULL ends an array of them */
+	bool has_value;
+	int id;
+	int since; /* the N of the version 0.N that brought it */
+};
+
+/*
+ * getopt_long() with only long options and -h; it exits on a bad one. An abbreviation keeps the
+ * meaning that it had before later options made it ambiguous.
+ */
+int next_option(int argc, char **argv, const struct long_option *options);
 
 /* Decimal digits. */
 uint64_t arg_number(const char *option, const char *text, uint64_t least, uint64_t most);

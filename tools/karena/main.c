@@ -5,40 +5,41 @@
 
 static const struct flag {
 	char id;
+	int since; /* as in struct long_option */
 	const char *name, *value, *help;
 } flags[] = {
-	{ 'z', "size", "BYTES", "memory in all, as for a ring buffer; the rest is derived" },
-	{ 'c', "capacity", "N", "messages that it keeps, rounded up to a power of two (4096)" },
-	{ 's', "max-size", "BYTES", "of one message, as in 200, 64K or 8M (64K)" },
-	{ 'u', "budget", "BYTES", "of messages that each tier of sizes keeps, at least (4M)" },
-	{ 'k', "max-writers", "N", "messages of over 5K that can be written at once" },
-	{ 'S', "size", "BYTES", "from 64K to 4G; it must be given" },
-	{ 'Q', "queue", "NAME", "add a queue; this and the next three may be repeated" },
-	{ 'R', "tree", "NAME", "add a tree" },
-	{ 'W', "tree128", "NAME", "add a tree with 128-bit keys" },
-	{ 'I', "intern", "NAME", "add an intern store" },
-	{ 'X', "max-bytes", "BYTES", "limit each structure that is named after this (0: none)" },
-	{ 'M', "mode", "OCTAL", "using it takes both read and write bits (600)" },
-	{ 'm', "mode", "OCTAL", "read bits allow subscribing, write bits publishing (600)" },
-	{ 'g', "group", "G", "its group, by name or number (yours)" },
-	{ 'b', "bpf-only", NULL, "let only BPF programs publish" },
-	{ 'l', "lanes", NULL,
+	{ 'z', 2, "size", "BYTES", "memory in all, as for a ring buffer; the rest is derived" },
+	{ 'c', 1, "capacity", "N", "messages that it keeps, rounded up to a power of two (4096)" },
+	{ 's', 1, "max-size", "BYTES", "of one message, as in 200, 64K or 8M (64K)" },
+	{ 'u', 2, "budget", "BYTES", "of messages that each tier of sizes keeps, at least (4M)" },
+	{ 'k', 2, "max-writers", "N", "messages of over 5K that can be written at once" },
+	{ 'S', 2, "size", "BYTES", "from 64K to 4G; it must be given" },
+	{ 'Q', 2, "queue", "NAME", "add a queue; this and the next three may be repeated" },
+	{ 'R', 2, "tree", "NAME", "add a tree" },
+	{ 'W', 2, "tree128", "NAME", "add a tree with 128-bit keys" },
+	{ 'I', 2, "intern", "NAME", "add an intern store" },
+	{ 'X', 2, "max-bytes", "BYTES", "limit each structure that is named after this (0: none)" },
+	{ 'M', 2, "mode", "OCTAL", "using it takes both read and write bits (600)" },
+	{ 'm', 1, "mode", "OCTAL", "read bits allow subscribing, write bits publishing (600)" },
+	{ 'g', 1, "group", "G", "its group, by name or number (yours)" },
+	{ 'b', 1, "bpf-only", NULL, "let only BPF programs publish" },
+	{ 'l', 2, "lanes", NULL,
 	  "give each CPU and publisher a lane: faster, but in no common order" },
-	{ 'e', "time", NULL, "with --lanes: give each message the time of its commit" },
-	{ 'G', "merge", "SECONDS",
+	{ 'e', 2, "time", NULL, "with --lanes: give each message the time of its commit" },
+	{ 'G', 2, "merge", "SECONDS",
 	  "lanes in order of time, holding a message back at most so long" },
-	{ 'K', "reader", "K/N", "only the lanes whose number is K modulo N" },
-	{ 'n', "count", "N", "stop after this many" },
-	{ 'H', "history", "N", "begin with up to this many earlier messages" },
-	{ 't', "timeout", "SECONDS", "stop when none has come for this long" },
-	{ 'w', "where", "FIELD=VALUE",
+	{ 'K', 2, "reader", "K/N", "only the lanes whose number is K modulo N" },
+	{ 'n', 1, "count", "N", "stop after this many" },
+	{ 'H', 1, "history", "N", "begin with up to this many earlier messages" },
+	{ 't', 1, "timeout", "SECONDS", "stop when none has come for this long" },
+	{ 'w', 2, "where", "FIELD=VALUE",
 	  "only messages whose field has this value; may be repeated" },
-	{ 'r', "raw", NULL, "print bytes, even if the messages have a type" },
-	{ 'T', "type", "STRUCT", "the messages are this struct..." },
-	{ 'B', "btf", "FILE", "...of this BPF object or BTF file" },
-	{ 'i', "interval", "SECONDS", "between two screens (1)" },
-	{ 'p', "prometheus", NULL, "in Prometheus's text format" },
-	{ 'j', "json", NULL, "as JSON; a stream has one object a line" },
+	{ 'r', 2, "raw", NULL, "print bytes, even if the messages have a type" },
+	{ 'T', 2, "type", "STRUCT", "the messages are this struct..." },
+	{ 'B', 2, "btf", "FILE", "...of this BPF object or BTF file" },
+	{ 'i', 1, "interval", "SECONDS", "between two screens (1)" },
+	{ 'p', 1, "prometheus", NULL, "in Prometheus's text format" },
+	{ 'j', 1, "json", NULL, "as JSON; a stream has one object a line" },
 };
 
 static const struct command {
@@ -222,7 +223,7 @@ static void set_flag(struct request *r, int id, const char *value)
 /* @argv begins with the command's last word. */
 static int run(const struct command *command, int argc, char **argv, bool json)
 {
-	struct option options[ARRAY_SIZE(flags) + 2] = { { "help", no_argument, NULL, 'h' } };
+	struct long_option options[ARRAY_SIZE(flags) + 2] = { { "help", false, 'h', 1 } };
 	struct request request = {
 		.json = json, .count = UINT64_MAX, .timeout_ms = -1, .interval_ms = 1000
 	};
@@ -230,7 +231,8 @@ static int run(const struct command *command, int argc, char **argv, bool json)
 
 	for (const struct flag *f = flags; f < flags + ARRAY_SIZE(flags); f++)
 		if (strchr(command->flags, f->id))
-			options[known++] = (struct option){ f->name, !!f->value, NULL, f->id };
+			options[known++] = (struct long_option){ f->name, f->value, f->id,
+								 f->since };
 	while ((id = next_option(argc, argv, options)) >= 0) {
 		if (id == 'h')
 			return help(command);
