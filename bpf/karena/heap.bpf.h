@@ -13,11 +13,26 @@
 /* In units of 4 KiB, whatever the page size: the loader turns it back into bytes. */
 #define __karena_entries(bytes) (((bytes) + 4095ULL) / 4096)
 
-#define __karena_use_arena(arena)                                                 \
-	static __always_inline __attribute__((unused)) void *__karena_arena(void) \
-	{                                                                         \
-		return &(arena);                                                  \
-	}                                                                         \
+/* karena_pointer() has the two kinds. Each arena's macro says which it gives by default. */
+#if defined(KARENA_WHOLE_POINTERS) && defined(KARENA_CAST_POINTERS)
+#error "define only one of KARENA_WHOLE_POINTERS and KARENA_CAST_POINTERS"
+#elif defined(KARENA_WHOLE_POINTERS)
+#define __karena_choose_whole(by_default) 1
+#elif defined(KARENA_CAST_POINTERS)
+#define __karena_choose_whole(by_default) 0
+#else
+#define __karena_choose_whole(by_default) (by_default)
+#endif
+
+#define __karena_use_arena(arena, whole)                                                     \
+	static __always_inline __attribute__((unused)) void *__karena_arena(void)            \
+	{                                                                                    \
+		return &(arena);                                                             \
+	}                                                                                    \
+	static __always_inline __attribute__((unused)) int __karena_has_whole_pointers(void) \
+	{                                                                                    \
+		return __karena_choose_whole(whole);                                         \
+	}                                                                                    \
 	_Static_assert(1, "for the caller's semicolon")
 
 /**
@@ -33,7 +48,7 @@
 		__uint(type, BPF_MAP_TYPE_ARENA);             \
 		__uint(max_entries, __karena_entries(bytes)); \
 	} karena_heap_required SEC(".maps");                  \
-	__karena_use_arena(karena_heap_required)
+	__karena_use_arena(karena_heap_required, 0)
 
 /* The suffix keeps these apart from the program's own declarations. */
 extern void *bpf_arena_alloc_pages___karena(void *map, void *address, __u32 pages, int node,
@@ -67,7 +82,7 @@ static __always_inline int __karena_heap_setup(void *arena, struct karena_heap_s
 	{                                                      \
 		return __karena_heap_setup(&(arena), setup);   \
 	}                                                      \
-	__karena_use_arena(arena)
+	__karena_use_arena(arena, 1)
 
 /**
  * KARENA_HEAP() - declare an arena, karena_arena, that loads without a heap
@@ -91,18 +106,16 @@ static __always_inline int __karena_heap_setup(void *arena, struct karena_heap_s
  * which drops the high half. The assumption has the compiler go back to the address for
  * "(__u64)pointer", so that this is still whole, and a scalar that kfuncs take.
  */
-#ifndef KARENA_WHOLE_POINTERS
-static __always_inline void __arena *__karena_cast(__u64 address)
+static __always_inline void __arena *__karena_pointer(__u64 address, int whole)
 {
 	void __arena *pointer;
 
+	if (whole)
+		return (void __arena *)address;
 	asm volatile("%0 = addr_space_cast(%1, 0, 1)" : "=r"(pointer) : "r"(address));
 	__builtin_assume((__u64)pointer == address);
 	return pointer;
 }
-#else
-#define __karena_cast(address) ((void __arena *)(address))
-#endif
 
 /**
  * karena_pointer() - make an __arena pointer
@@ -111,15 +124,16 @@ static __always_inline void __arena *__karena_cast(__u64 address)
  * It also ties the program to the arena, as the verifier demands. The program's arena
  * must be the heap's.
  *
- * If you store the pointer in memory, it has the low 32 bits of @address, which are all
- * that BPF programs and karena_heap__pointer() need. karena_address() gives all 64. So
- * does the pointer itself in a program that defines KARENA_WHOLE_POINTERS before it
- * includes this file; with clang 19, that program cannot clear adjacent fields.
+ * With KARENA_ARENA() the pointer is cast for the verifier at once. Stored in memory, it has
+ * the low 32 bits of @address, which are all that BPF programs and karena_heap__pointer() need;
+ * karena_address() gives all 64. With KARENA_HEAP() and KARENA_HEAP_IN() it is whole, but the
+ * verifier refuses clang 19's code for clearing adjacent fields through it. To choose otherwise,
+ * define KARENA_WHOLE_POINTERS or KARENA_CAST_POINTERS before you include this file.
  */
-#define karena_pointer(address)                             \
-	({                                                  \
-		asm volatile("" : : "r"(__karena_arena())); \
-		__karena_cast((__u64)(address));            \
+#define karena_pointer(address)                                                    \
+	({                                                                         \
+		asm volatile("" : : "r"(__karena_arena()));                        \
+		__karena_pointer((__u64)(address), __karena_has_whole_pointers()); \
 	})
 
 /**

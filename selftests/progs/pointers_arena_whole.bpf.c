@@ -1,0 +1,8 @@
+// SPDX-License-Identifier: GPL-2.0
+#define KARENA_WHOLE_POINTERS
+#include "vmlinux.h"
+#include <karena.bpf.h>
+
+KARENA_ARENA(1 << 20);
+
+#include "pointers.bpf.h"

@@ -1,0 +1,7 @@
+// SPDX-License-Identifier: GPL-2.0
+#include "vmlinux.h"
+#include <karena.bpf.h>
+
+KARENA_HEAP(1 << 20);
+
+#include "pointers.bpf.h"
