@@ -14,7 +14,8 @@
  *
  * In the small tier W counts every context that could publish. In a large tier it is an
  * option. Further reservations there get what blocks are left, and cannot hurt the promise,
- * since a large block has no older message until its commit.
+ * since a large block has no older message until its commit. So a tier whose W is the
+ * default gets more blocks for them, which add nothing to kept_blocks.
  */
 #include "channel.h"
 #include "lanes.h"
@@ -159,6 +160,12 @@ static u32 nr_processes(const struct karena_channel_config *config)
 	return config->flags & KARENA_CHANNEL_F_BPF_ONLY ? 0 : config->max_publishers;
 }
 
+/* All that can have a reservation open at once. */
+static u32 nr_contexts(const struct plan *plan)
+{
+	return max_t(u32, nr_processes(&plan->config) + plan->nr_cpus * KARENA_CHANNEL_NESTING, 1);
+}
+
 /* Bytes of recent messages for a tier that has @shares. */
 static u64 tier_budget(const struct plan *plan, u64 shares)
 {
@@ -189,7 +196,6 @@ static void add_small_tier(const struct plan *plan)
 {
 	struct karena_channel_config *config = &plan->geometry->config;
 	struct karena_channel_tier tier = { .max_size = min_t(u32, config->max_size, SMALL_MAX) };
-	u32 writers = max_t(u32, nr_processes(config) + plan->nr_cpus * KARENA_CHANNEL_NESTING, 1);
 	u32 record = channel_record_size(tier.max_size), step = config->bytes ? KIB : 4 * KIB;
 	u32 usual = channel_record_size(min_t(u32, tier.max_size, USUAL_SIZE));
 	/* The longer the large messages, the more of a total they need. */
@@ -210,7 +216,7 @@ static void add_small_tier(const struct plan *plan)
 	for (tier.block_size = SMALL_BLOCK_MAX; tier.block_size >= record + record / 2;
 	     tier.block_size -= step) {
 		u64 blocks = DIV_ROUND_UP(bytes, tier.block_size - record);
-		u64 cost = count_blocks(plan, &tier, blocks, writers);
+		u64 cost = count_blocks(plan, &tier, blocks, nr_contexts(plan));
 
 		if (cost < least - least / 16) {
 			least = cost;
@@ -218,6 +224,26 @@ static void add_small_tier(const struct plan *plan)
 		}
 	}
 	add_tier(plan->geometry, best, budget);
+}
+
+static u32 default_writers(const struct plan *plan, u32 max_size)
+{
+	u32 most = nr_processes(&plan->config) + plan->nr_cpus;
+
+	return max_t(u32, min_t(u64, plan->writers_bytes / max_size, most), 2);
+}
+
+/* Reservations that a large tier has blocks for, unless the creator has said what to spend. */
+static u32 default_reservations(const struct plan *plan, u32 max_size)
+{
+	const struct karena_channel_config *config = &plan->config;
+	u64 affordable = config->budget / max_size;
+
+	/* A copy of a reported configuration names the last tier's default. */
+	if (config->bytes ||
+	    (config->max_writers && config->max_writers != default_writers(plan, config->max_size)))
+		return 0;
+	return min_t(u64, affordable + affordable / 4, nr_contexts(plan));
 }
 
 static void add_large_tier(const struct plan *plan, u32 max_size)
@@ -228,16 +254,17 @@ static void add_large_tier(const struct plan *plan, u32 max_size)
 	/* What it would hold if the lengths of large messages were spread evenly. */
 	u64 shares = 2 * TOP_SHARES * (max_size - below) * max_size / (top * top);
 	u64 budget = tier_budget(plan, clamped(shares, 1, TOP_SHARES));
-	u32 writers = min_t(u64, plan->writers_bytes / max_size,
-			    nr_processes(config) + plan->nr_cpus);
+	u32 reservations = default_reservations(plan, max_size);
 	struct karena_channel_tier tier = {
 		.max_size = max_size,
 		.block_size = ALIGN(channel_record_size(max_size), LINE),
 		.keeps = clamped(budget / max_size, MIN_KEPT, config->capacity),
 	};
 
-	config->max_writers = plan->config.max_writers ?: max_t(u32, writers, 2);
+	config->max_writers = plan->config.max_writers ?: default_writers(plan, max_size);
 	count_blocks(plan, &tier, tier.keeps, config->max_writers);
+	if (reservations > config->max_writers)
+		tier.nr_blocks += reservations - config->max_writers;
 	add_tier(geometry, tier, budget);
 }
 

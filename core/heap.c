@@ -31,7 +31,7 @@ int heap_geometry_complete(struct karena_heap_geometry *g)
 	for (size_t i = 0; i < ARRAY_SIZE(g->reserved); i++)
 		if (g->reserved[i])
 			return -EINVAL;
-	if (g->bytes < KARENA_HEAP_MIN_SIZE || g->bytes > KARENA_HEAP_MAX_SIZE)
+	if (g->bytes < KARENA_HEAP_MIN_SIZE || g->bytes > KARENA_HEAP_MAX_SIZE || g->classic > 1)
 		return -EINVAL;
 	g->layout = KARENA_HEAP_LAYOUT;
 	g->annex = 1;

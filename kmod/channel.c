@@ -81,6 +81,7 @@ static int build(struct karena_channel *channel, const struct karena_channel_ope
 	else if (karena_lanes_create(channel))
 		return -ENOMEM;
 	init_cpus(channel);
+	channel->has_new_options = karena_config_is_new(&request->config);
 	channel->truth.publishers = (const u64 *)channel->publishers;
 	channel->truth.past_head = config->first_seq;
 
@@ -104,6 +105,7 @@ static struct karena_object *create(const struct karena_channel_open *request)
 {
 	struct karena_channel *channel = kzalloc(sizeof(*channel), GFP_KERNEL_ACCOUNT);
 	int err = -EINVAL;
+	u64 bytes;
 
 	if (!channel)
 		return ERR_PTR(-ENOMEM);
@@ -112,8 +114,9 @@ static struct karena_object *create(const struct karena_channel_open *request)
 
 	if (channel_plan(&channel->core.geometry, &request->config, num_possible_cpus(), PAGE_SIZE))
 		goto free;
-	err = karena_object_init(&channel->object, &channel_ops, &request->attr,
-				 footprint(&channel->core.geometry));
+	bytes = footprint(&channel->core.geometry);
+	err = karena_object_init(&channel->object, &channel_ops, &request->attr, bytes,
+				 karena_released_charge(&channel->core.geometry, bytes));
 	if (err)
 		goto free;
 	err = build(channel, request);
@@ -205,6 +208,7 @@ static struct karena_role *user_open(void __user *arg)
 
 	file->role = (struct karena_role){ .ops = &user_ops, .object = object };
 	file->rights = rights_of_caller(karena_channel_of(&file->role));
+	karena_released_note_open(file, request);
 	if ((request->attr.flags & KARENA_F_EXCL) && !file->created)
 		err = -EEXIST;
 	else if (!file->rights)
@@ -248,16 +252,16 @@ int karena_channel_file_derive(struct karena_channel_file *file, int fd, u32 rig
 }
 
 int karena_channel_map(struct karena_channel *channel, struct vm_area_struct *vma, u64 writable,
-		       u64 bytes)
+		       u64 bytes, enum karena_access access)
 {
 	u64 total = channel->core.geometry.bytes, offset;
 
 	if (vma->vm_pgoff >= total >> PAGE_SHIFT)
 		return -EINVAL;
 	offset = (u64)vma->vm_pgoff << PAGE_SHIFT;
-	return karena_region_map(&channel->region, vma, offset, total - offset,
-				 offset >= writable && offset + (vma->vm_end - vma->vm_start) <=
-							       writable + bytes);
+	if (offset < writable || offset + (vma->vm_end - vma->vm_start) > writable + bytes)
+		access = KARENA_MAP_READ;
+	return karena_region_map(&channel->region, vma, offset, total - offset, access);
 }
 
 static int user_mmap(struct karena_role *role, struct vm_area_struct *vma)
@@ -265,7 +269,7 @@ static int user_mmap(struct karena_role *role, struct vm_area_struct *vma)
 	if (!(container_of(role, struct karena_channel_file, role)->rights &
 	      KARENA_RIGHT_SUBSCRIBE))
 		return -EACCES;
-	return karena_channel_map(karena_channel_of(role), vma, 0, 0);
+	return karena_channel_map(karena_channel_of(role), vma, 0, 0, KARENA_MAP_READ);
 }
 
 static void user_release(struct karena_role *role)

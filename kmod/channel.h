@@ -43,6 +43,7 @@ struct karena_channel {
 	struct channel core; /* with lanes, only its header, pages and slots count */
 	struct karena_lanes *lanes; /* NULL if it is ordered */
 	struct karena_region region;
+	bool has_new_options; /* see channel_released.c */
 
 	/* Guards what follows, and the header but for its words about waking and failures. */
 	struct mutex lock;
@@ -64,6 +65,9 @@ struct karena_channel_file {
 	struct karena_role role;
 	u32 rights;
 	bool created;
+	/* See channel_released.c. */
+	bool has_new_options;
+	bool may_be_listing;
 };
 
 struct karena_subscriber {
@@ -84,14 +88,26 @@ static inline struct karena_channel *karena_channel_of(const struct karena_role 
 
 /* Make @file a user, with only @right, of the channel of @fd, which must have that right. */
 int karena_channel_file_derive(struct karena_channel_file *file, int fd, u32 right);
-/* Map any part read-only, or writable if it lies within the @bytes from @writable on. */
+/* Map any part read-only, or with @access if it lies within the @bytes from @writable on. */
 int karena_channel_map(struct karena_channel *channel, struct vm_area_struct *vma, u64 writable,
-		       u64 bytes);
+		       u64 bytes, enum karena_access access);
 
 /* channel_inspect.c */
 
 /* The ioctls that all three roles have. */
 long karena_channel_ioctl(struct karena_role *role, unsigned int cmd, void __user *arg);
+
+/* channel_released.c */
+
+bool karena_config_is_new(const struct karena_channel_config *config);
+void karena_released_note_open(struct karena_channel_file *file,
+			       const struct karena_channel_open *request);
+/* Change @info, which is for @file, if its caller may be one that would fail on the truth. */
+void karena_released_adapt_info(struct karena_channel_file *file, struct karena_channel_info *info);
+/* How many of a channel's @bytes count against its creator's limit. */
+u64 karena_released_charge(const struct karena_channel_geometry *geometry, u64 bytes);
+/* -EPROTO, for a caller that does not know lanes. */
+int karena_released_refuse_lanes(void);
 
 /* channel_schema.c */
 

@@ -8,17 +8,20 @@
 #include "channel.h"
 #include "core/channel_failed.h"
 
-static long ioctl_info(const struct karena_channel_file *file, void __user *arg)
+static long ioctl_info(struct karena_channel_file *file, void __user *arg)
 {
 	struct karena_channel_info info;
 	int err = karena_arg_in(&info, geometry, arg);
 
 	if (err)
 		return err;
+	if (info.reserved)
+		return -EINVAL;
 	info.version = karena_channel_of(&file->role)->core.header->version;
 	info.rights = file->rights;
 	info.created = file->created;
 	info.geometry = karena_channel_of(&file->role)->core.geometry;
+	karena_released_adapt_info(file, &info);
 	return karena_arg_out(arg, &info);
 }
 

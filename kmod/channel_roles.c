@@ -41,7 +41,7 @@ static int publisher_join(struct karena_publisher *publisher,
 	if (config->flags & KARENA_CHANNEL_F_BPF_ONLY)
 		return -EROFS;
 	if (channel->lanes && !(request->flags & KARENA_PUBLISH_F_LANES))
-		return -EPROTO;
+		return karena_released_refuse_lanes();
 
 	guard(mutex)(&channel->lock);
 	slot = find_first_zero_bit(channel->publishers, config->max_publishers);
@@ -110,7 +110,7 @@ static int publisher_mmap(struct karena_role *role, struct vm_area_struct *vma)
 	const struct karena_channel_geometry *geometry = &channel->core.geometry;
 
 	return karena_channel_map(channel, vma, geometry->shared_offset,
-				  geometry->bytes - geometry->shared_offset);
+				  geometry->bytes - geometry->shared_offset, KARENA_MAP_WRITE);
 }
 
 static void publisher_release(struct karena_role *role)
@@ -263,7 +263,8 @@ static int subscriber_mmap(struct karena_role *role, struct vm_area_struct *vma)
 	struct karena_channel *channel = karena_channel_of(role);
 	u64 own = channel_page_offset(&channel->core.geometry, subscriber_of(role)->slot);
 
-	return karena_channel_map(channel, vma, own, PAGE_SIZE);
+	/* Its next user may be anyone, and trusts it. */
+	return karena_channel_map(channel, vma, own, PAGE_SIZE, KARENA_MAP_LEND);
 }
 
 static __poll_t subscriber_poll(struct karena_role *role, struct file *file, poll_table *wait)

@@ -7,7 +7,7 @@
  * two stages: the first message starts a timer, and then the last message or the timer
  * wakes. To "settle" a sleeper is to take it through the stages whose messages have come,
  * and then to ask publishers for the next (core/channel_wake.h). A "sweep" withdraws all
- * requests and settles each armed sleeper, in a worker.
+ * requests and serves each armed sleeper, which is to wake it or to ask again.
  *
  * With lanes, a sleeper's cursor and head are sums over the lanes that it reads, and
  * core/lanes_watch.c does the asking. One that merges them has only the timer's stage, and is
@@ -16,14 +16,17 @@
  * Invariants
  *
  * 1. For each armed sleeper, either the header asks for its message or an earlier one,
- *    or a sweep is queued or has yet to reach it.
- * 2. The lock is never held for more than one sleeper's work. A publisher that answers a
- *    request deals with a lone sleeper itself, and otherwise only queues a sweep. So its
- *    cost, and the time with interrupts off, do not depend on the number of sleepers.
+ *    or it is unserved and the thread karena_wake has yet to reach it.
+ * 2. Whoever begins a sweep, such as a publisher that answers a request, serves FEW sleepers
+ *    at most: all, if there are no more, and otherwise only real-time ones. The thread serves
+ *    the rest, and takes the lock for one at a time. So a publisher's cost and the time with
+ *    interrupts off are bounded, and no sleeper waits for an ordinary thread.
  * 3. A subscriber's cursor is read only when it arms. Whatever it writes there, it costs
  *    publishers at most two calls for each of its own; with lanes, a few from each lane.
  */
 #include <linux/cleanup.h>
+#include <linux/sched/clock.h>
+#include <linux/sched/rt.h>
 #include <linux/sched/signal.h>
 #include <linux/slab.h>
 #include <linux/time_namespace.h>
@@ -31,10 +34,17 @@
 #include "channel_wake.h"
 #include "core/channel_failed.h"
 #include "core/channel_wake.h"
+#include "wake_thread.h"
+
+/* Sleepers that a publisher serves itself, and the waiters that each of them may have. */
+#define FEW 8
+/* Sleepers that the thread serves before it turns to other channels. */
+#define TURN 16
 
 /*
  * The backstop is a periodic sweep for what nobody tells us of: the message of a process
- * that is stopped between its commit and its call to wake, and a failed publish.
+ * that is stopped between its commit and its call to wake, a commit in a lane that was
+ * preempted after its look at the alarm, and a failed publish.
  */
 #define BACKSTOP_PERIOD msecs_to_jiffies(250)
 /* It comes this soon if a commit in a lane may have missed a request. */
@@ -90,29 +100,37 @@ static void stop_timer(struct karena_sleeper *sleeper)
 	sleeper->timing = false;
 }
 
-static void disarm(struct karena_sleeper *sleeper)
+static __always_inline void disarm(struct karena_sleeper *sleeper)
 {
 	struct karena_waker *waker = sleeper->waker;
 
 	stop_timer(sleeper);
+	if (list_empty(&sleeper->armed))
+		return;
 	list_del_init(&sleeper->armed);
-	if (list_empty(&waker->armed))
+	if (!--waker->nr_armed)
 		channel_wake_withdraw(waker->core);
 }
 
-static __always_inline void notify(struct karena_waker *waker, struct karena_sleeper *sleeper)
+static __always_inline void notify(struct karena_sleeper *sleeper)
 {
-	waker->wakeups++;
+	disarm(sleeper);
+	sleeper->waker->wakeups++;
 	/* With no key, or io_uring would not poll again, and so not arm again. */
 	wake_up_interruptible(&sleeper->queue);
 }
 
 static void fire(struct karena_sleeper *sleeper, u64 head)
 {
-	disarm(sleeper);
 	if (!sleeper->merges)
 		sleeper->due = head;
-	notify(sleeper->waker, sleeper);
+	notify(sleeper);
+}
+
+static bool needs_backstop(const struct karena_sleeper *sleeper)
+{
+	return sleeper->waker->nr_publishers || sleeper->wants_failures ||
+	       (sleeper->watch && sleeper->watch->nr_watched);
 }
 
 /* @head is recent. Each further round takes the sleeper to its next stage, so they end. */
@@ -120,6 +138,9 @@ static void settle(struct karena_sleeper *sleeper, u64 head)
 {
 	struct karena_waker *waker = sleeper->waker;
 
+	if (list_empty(&sleeper->armed))
+		waker->nr_armed++;
+	list_move_tail(&sleeper->armed, &waker->asking[sleeper->rank]);
 	do {
 		if (seq_before(sleeper->full_seq, head)) {
 			fire(sleeper, head);
@@ -132,8 +153,7 @@ static void settle(struct karena_sleeper *sleeper, u64 head)
 		head = ask(sleeper);
 	} while (seq_before(sleeper->wake_seq, head));
 
-	list_move_tail(&sleeper->armed, &waker->armed);
-	if (waker->nr_publishers || sleeper->wants_failures)
+	if (needs_backstop(sleeper))
 		timer_reduce(&waker->backstop, jiffies + BACKSTOP_PERIOD);
 }
 
@@ -142,77 +162,113 @@ static bool has_unseen_failures(const struct karena_sleeper *sleeper, u64 failed
 	return sleeper->wants_failures && failed > READ_ONCE(sleeper->page->failed);
 }
 
-static void sweep(struct work_struct *work)
+/* @failed is the channel's count of failed publishes, or less. */
+static void serve(struct karena_sleeper *sleeper, u64 failed)
 {
-	struct karena_waker *waker = container_of(work, struct karena_waker, sweep);
-	u64 failed = channel_failed(waker->core);
-	LIST_HEAD(unsettled);
+	u64 head = head_of(sleeper);
 
-	spin_lock_irq(&waker->lock);
-	channel_wake_withdraw(waker->core);
-	list_splice_init(&waker->armed, &unsettled);
-	while (!list_empty(&unsettled)) {
-		struct karena_sleeper *sleeper = list_first_entry(&unsettled, struct karena_sleeper,
-								  armed);
-		u64 head = head_of(sleeper);
-
-		if (has_unseen_failures(sleeper, failed))
-			fire(sleeper, head);
-		else
-			settle(sleeper, head);
-
-		/* Meanwhile any sleeper may leave our list, by arming again or going away. */
-		spin_unlock_irq(&waker->lock);
-		cond_resched();
-		spin_lock_irq(&waker->lock);
-	}
-	spin_unlock_irq(&waker->lock);
+	if (has_unseen_failures(sleeper, failed))
+		fire(sleeper, head);
+	else
+		settle(sleeper, head);
 }
 
-void karena_waker_sweep(struct karena_waker *waker)
+static __always_inline struct karena_sleeper *first_unserved(struct karena_waker *waker)
 {
-	queue_work(karena_wake_queue, &waker->sweep);
+	for (int rank = 0; rank < KARENA_RANKS; rank++)
+		if (!list_empty(&waker->unserved[rank]))
+			return list_first_entry(&waker->unserved[rank], struct karena_sleeper,
+						armed);
+	return NULL;
+}
+
+/* False if all have been served. Between calls any may arm again, or go away. */
+static bool serve_next(struct karena_waker *waker, u64 failed)
+{
+	struct karena_sleeper *sleeper;
+
+	guard(spinlock_irq)(&waker->lock);
+	sleeper = first_unserved(waker);
+	if (sleeper)
+		serve(sleeper, failed);
+	return sleeper;
+}
+
+static void serve_crowd(struct kthread_work *work)
+{
+	struct karena_waker *waker = container_of(work, struct karena_waker, crowd);
+	u64 began = local_clock(), failed = channel_failed(waker->core);
+	int served = 0;
+
+	while (served < TURN && serve_next(waker, failed))
+		served++;
+	if (served == TURN)
+		karena_wake_thread_queue(work);
+	karena_wake_thread_pace(began);
+}
+
+static noinline bool count_exceeds_few(wait_queue_head_t *queue)
+{
+	const struct list_head *waiter;
+	int count = 0;
+
+	guard(spinlock)(&queue->lock);
+	list_for_each(waiter, &queue->head) if (++count > FEW) return true;
+	return false;
 }
 
 /* A file can be in any number of epoll sets, and each is one more to wake. */
-static __always_inline bool has_many_waiters(const struct karena_sleeper *sleeper)
+static __always_inline bool has_many_waiters(struct karena_sleeper *sleeper)
 {
-	/* Only a hint of the cost, so it needs no lock. */
-	return data_race(sleeper->queue.head.next != sleeper->queue.head.prev);
+	/* Only a hint of the cost, so the usual case of one needs no lock. */
+	return data_race(sleeper->queue.head.next != sleeper->queue.head.prev) &&
+	       count_exceeds_few(&sleeper->queue);
 }
 
-static __always_inline void answer(struct karena_waker *waker)
+/* @called: a publisher has answered a request. @failed is as for serve(). */
+static __always_inline void sweep(struct karena_waker *waker, bool called, u64 failed)
 {
-	struct karena_sleeper *sleeper;
+	struct karena_sleeper *sleeper, *next;
+	int left = FEW;
+	bool crowded;
 
 	guard(spinlock_irqsave)(&waker->lock);
 	/* At once, so that later publishers do not call too. */
 	channel_wake_withdraw(waker->core);
-	if (list_empty(&waker->armed))
-		return;
-
-	sleeper = list_first_entry(&waker->armed, struct karena_sleeper, armed);
-	if (!list_is_last(&sleeper->armed, &waker->armed) || has_many_waiters(sleeper) ||
-	    sleeper->needs_sweep) {
-		karena_waker_sweep(waker);
-	} else if (sleeper->batch > 1) {
-		settle(sleeper, channel_head(waker->core));
-	} else {
-		/* It wants any message, so we need not look. A late call wakes it for nothing. */
-		INIT_LIST_HEAD(&waker->armed);
-		INIT_LIST_HEAD(&sleeper->armed);
-		notify(waker, sleeper);
+	crowded = waker->nr_armed > FEW;
+	for (int rank = 0; rank < KARENA_RANKS; rank++) {
+		list_splice_tail_init(&waker->asking[rank], &waker->unserved[rank]);
+		if (crowded && rank != KARENA_RANK_REAL_TIME)
+			continue;
+		list_for_each_entry_safe(sleeper, next, &waker->unserved[rank], armed) {
+			if (left-- <= 0)
+				break;
+			if (has_many_waiters(sleeper))
+				continue;
+			/* This spares a look at the head. A late call wakes it for nothing. */
+			if (called && sleeper->wants_any)
+				notify(sleeper);
+			else
+				serve(sleeper, failed);
+		}
 	}
+	if (first_unserved(waker))
+		karena_wake_thread_queue(&waker->crowd);
+}
+
+void karena_waker_sweep(struct karena_waker *waker)
+{
+	sweep(waker, false, channel_failed(waker->core));
 }
 
 void karena_waker_wake(struct karena_waker *waker)
 {
-	answer(waker);
+	sweep(waker, true, 0);
 }
 
 static void answer_for_program(struct karena_deferred *deferred)
 {
-	answer(container_of(deferred, struct karena_waker, deferred));
+	karena_waker_wake(container_of(deferred, struct karena_waker, deferred));
 }
 
 static void backstop(struct timer_list *timer)
@@ -237,9 +293,12 @@ void karena_waker_init(struct karena_waker *waker, const struct channel *core)
 {
 	waker->core = core;
 	spin_lock_init(&waker->lock);
-	INIT_LIST_HEAD(&waker->armed);
+	for (int rank = 0; rank < KARENA_RANKS; rank++) {
+		INIT_LIST_HEAD(&waker->asking[rank]);
+		INIT_LIST_HEAD(&waker->unserved[rank]);
+	}
 	karena_deferred_init(&waker->deferred, answer_for_program);
-	INIT_WORK(&waker->sweep, sweep);
+	kthread_init_work(&waker->crowd, serve_crowd);
 	timer_setup(&waker->backstop, backstop, 0);
 }
 
@@ -247,7 +306,7 @@ void karena_waker_destroy(struct karena_waker *waker)
 {
 	karena_deferred_sync(&waker->deferred);
 	timer_shutdown_sync(&waker->backstop);
-	cancel_work_sync(&waker->sweep);
+	kthread_cancel_work_sync(&waker->crowd);
 }
 
 static enum hrtimer_restart delay_is_over(struct hrtimer *timer)
@@ -282,11 +341,11 @@ void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_waker *wa
 			sleeper->batch = U32_MAX;
 			sleeper->max_delay = ns_to_ktime(lanes_hold_ns(how));
 		}
-		sleeper->needs_sweep = sleeper->batch > 1 || how->readers > 1;
 	}
+	sleeper->wants_any = sleeper->batch == 1 && how->readers <= 1;
 	init_waitqueue_head(&sleeper->queue);
 	INIT_LIST_HEAD(&sleeper->armed);
-	hrtimer_setup(&sleeper->timer, delay_is_over, CLOCK_MONOTONIC, HRTIMER_MODE_REL);
+	compat_hrtimer_setup(&sleeper->timer, delay_is_over, CLOCK_MONOTONIC, HRTIMER_MODE_REL);
 }
 
 void karena_sleeper_destroy(struct karena_sleeper *sleeper)
@@ -319,6 +378,7 @@ static int assess(struct karena_sleeper *sleeper, bool once)
 	u64 cursor, head;
 
 	guard(spinlock_irq)(&sleeper->waker->lock);
+	sleeper->rank = rt_or_dl_task(current) ? KARENA_RANK_REAL_TIME : KARENA_RANK_ORDINARY;
 	if (!look(sleeper, &cursor, &head))
 		return -EUCLEAN;
 

@@ -3,28 +3,37 @@
 #ifndef KARENA_KMOD_CHANNEL_WAKE_H
 #define KARENA_KMOD_CHANNEL_WAKE_H
 
+#include <linux/kthread.h>
 #include <linux/poll.h>
 #include <linux/spinlock.h>
 #include <linux/timer.h>
 #include <linux/wait.h>
-#include <linux/workqueue.h>
 
 #include "compat.h"
 #include "core/channel.h"
 #include "core/lanes.h"
 #include "defer.h"
 
+/* Sleepers of a lower rank are served first. */
+enum karena_rank {
+	KARENA_RANK_REAL_TIME,
+	KARENA_RANK_ORDINARY,
+	KARENA_RANKS
+};
+
 /* One for each channel. */
 struct karena_waker {
-	/* Guards the next three, each sleeper, and the header's two words about waking. */
+	/* Guards the next five, each sleeper, and the header's two words about waking. */
 	spinlock_t lock;
-	struct list_head armed;
+	struct list_head asking[KARENA_RANKS]; /* armed sleepers whose request stands */
+	struct list_head unserved[KARENA_RANKS]; /* those whose request has been withdrawn */
+	u32 nr_armed;
 	u64 wakeups;
 	int nr_publishers;
 
 	const struct channel *core;
 	struct karena_deferred deferred;
-	struct work_struct sweep;
+	struct kthread_work crowd;
 	struct timer_list backstop;
 };
 
@@ -34,13 +43,14 @@ struct karena_sleeper {
 	const struct karena_subscriber_page *page; /* it may hold anything */
 	struct lanes_watch *watch; /* of its lanes; NULL if the channel is ordered */
 	u32 batch;
-	bool needs_sweep; /* a publisher's call is no proof that its message has come */
+	bool wants_any; /* a publisher's call is proof that its message has come */
 	bool merges; /* its messages are due only once they are @max_delay old */
 	bool wants_failures;
 	ktime_t max_delay;
 	wait_queue_head_t queue;
 	struct hrtimer timer;
 	struct list_head armed;
+	enum karena_rank rank; /* by the task that last asked */
 	u64 wake_seq; /* while armed: the message that we want to hear of */
 	u64 full_seq; /* the one that fills the batch */
 	u64 due; /* it has been woken for the messages before this one */
@@ -53,7 +63,7 @@ void karena_waker_init(struct karena_waker *waker, const struct channel *core);
 void karena_waker_destroy(struct karena_waker *waker);
 /* A process has committed a message that was asked for. */
 void karena_waker_wake(struct karena_waker *waker);
-/* Look again, soon, at what each sleeper waits for. */
+/* Look again at what each sleeper waits for. */
 void karena_waker_sweep(struct karena_waker *waker);
 /* A process has come, or gone, perhaps between a commit and its call to wake. */
 void karena_waker_count_publishers(struct karena_waker *waker, int change);

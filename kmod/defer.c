@@ -27,11 +27,8 @@
 #include <linux/kthread.h>
 #include <linux/mutex.h>
 #include <linux/sched.h>
-#include <linux/workqueue.h>
 
 #include "defer.h"
-
-struct workqueue_struct *karena_wake_queue;
 
 static LLIST_HEAD(requests);
 static DEFINE_MUTEX(running); /* held while requests are off the list and not yet served */
@@ -118,16 +115,11 @@ void karena_deferred_sync(struct karena_deferred *deferred)
 
 int karena_defer_init(void)
 {
-	int err = -ENOMEM;
-
-	karena_wake_queue = alloc_workqueue("karena_wake", WQ_UNBOUND | WQ_HIGHPRI | WQ_SYSFS, 0);
-	if (!karena_wake_queue)
-		return err;
+	int err;
 
 	thread = kthread_run(thread_main, NULL, "karena_defer");
-	err = PTR_ERR_OR_ZERO(thread);
-	if (err)
-		goto destroy_queue;
+	if (IS_ERR(thread))
+		return PTR_ERR(thread);
 	/* As the kernel's own irq_work threads. */
 	sched_set_fifo_low(thread);
 
@@ -147,8 +139,6 @@ remove_state:
 	cpuhp_remove_state_nocalls(dead_state);
 stop_thread:
 	kthread_stop(thread);
-destroy_queue:
-	destroy_workqueue(karena_wake_queue);
 	return err;
 }
 
@@ -158,5 +148,4 @@ void karena_defer_exit(void)
 	cpuhp_remove_state_nocalls(dead_state);
 	irq_work_sync(&thread_waker);
 	kthread_stop(thread);
-	destroy_workqueue(karena_wake_queue);
 }

@@ -35,9 +35,6 @@ static __always_inline void karena_defer(struct karena_deferred *deferred)
 		irq_work_queue(&deferred->irq_work);
 }
 
-/* For a deferred call's work that has no small bound. It runs on any CPU, at high priority. */
-extern struct workqueue_struct *karena_wake_queue;
-
 int karena_defer_init(void);
 void karena_defer_exit(void);
 

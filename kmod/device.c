@@ -56,7 +56,10 @@ static long ioctl_version(void __user *arg)
 	if (err)
 		return err;
 	version.abi = KARENA_ABI_VERSION;
-	version.features = 0;
+	version.features = KARENA_FEATURE_LANES | KARENA_FEATURE_SIZING | KARENA_FEATURE_LOSSES |
+			   KARENA_FEATURE_TYPES | KARENA_FEATURE_BAD_HANDLES |
+			   KARENA_FEATURE_ARENAS | KARENA_FEATURE_ABILITIES |
+			   KARENA_FEATURE_CLASSIC_HEAPS;
 	return karena_arg_out(arg, &version);
 }
 

@@ -96,6 +96,7 @@ static struct karena_heap *heap_make(const struct karena_heap_open *open,
 				     struct karena_pins *pins)
 {
 	struct karena_heap *heap = kzalloc(sizeof(*heap), HEAP_GFP);
+	u64 bytes = heap_size_without_annex(geometry);
 	int err;
 
 	if (!heap)
@@ -103,8 +104,7 @@ static struct karena_heap *heap_make(const struct karena_heap_open *open,
 	mutex_init(&heap->lock);
 	INIT_LIST_HEAD(&heap->directory);
 	karena_sweep_init(heap);
-	err = karena_object_init(&heap->object, &heap_ops, &open->attr,
-				 heap_size_without_annex(geometry));
+	err = karena_object_init(&heap->object, &heap_ops, &open->attr, bytes, bytes);
 	if (err)
 		goto free;
 	err = heap_allocate(heap, geometry, pins);
@@ -136,6 +136,9 @@ struct karena_heap *karena_heap_create(const struct karena_heap_open *open)
 		return ERR_PTR(err);
 	geometry.bytes = (u64)pins.nr << PAGE_SHIFT;
 	geometry.arena_address = pins.address;
+	/* Only karena_heap__create() stages pages, and that of 0.1 cannot say so. */
+	if (!open->address)
+		geometry.classic = 1;
 	geometry.kernel_slots = 1 + num_possible_cpus() * KARENA_LEVELS;
 	geometry.guards = SPARE_GUARDS + num_possible_cpus() * KARENA_LEVELS;
 	err = heap_geometry_complete(&geometry);

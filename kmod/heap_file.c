@@ -200,7 +200,7 @@ static int user_mmap(struct karena_role *role, struct vm_area_struct *vma)
 	if (vma->vm_end - vma->vm_start <= (void *)heap->core.annex - heap->region.base)
 		WRITE_ONCE(heap->core.annex->mixed, 1);
 	return karena_region_map(&heap->region, vma, 0, heap_mapping_size(&heap->core.geometry),
-				 true);
+				 KARENA_MAP_WRITE);
 }
 
 static void user_release(struct karena_role *role)

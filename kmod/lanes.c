@@ -3,6 +3,7 @@
  * The module's part in a channel with lanes: buffers for long reservations, and the idler,
  * a periodic work that makes quiet lanes idle while there are subscribers to profit.
  */
+#include <linux/cleanup.h>
 #include <linux/percpu.h>
 #include <linux/rcupdate.h>
 #include <linux/slab.h>
@@ -85,22 +86,12 @@ static void idler(struct work_struct *work)
 {
 	struct karena_lanes *lanes = container_of(work, struct karena_lanes, idler.work);
 	struct karena_channel *channel = lanes->channel;
-	unsigned long period = BUSY_PERIOD;
-	bool again = true;
 
-	/* A diagnosis may hold the lock for long, and wake-ups share this work queue. */
-	if (mutex_trylock(&channel->lock)) {
-		idle_lanes(lanes);
-		again = channel->nr_subscribers;
-		if (!lanes->dozing)
-			period = QUIET_PERIOD;
-		mutex_unlock(&channel->lock);
-	} else {
-		/* Any subscriber can keep the lock busy. That must not hold up a wake-up. */
-		karena_waker_sweep(&channel->waker);
-	}
-	if (again)
-		queue_delayed_work(karena_wake_queue, &lanes->idler, period);
+	guard(mutex)(&channel->lock);
+	idle_lanes(lanes);
+	if (channel->nr_subscribers)
+		queue_delayed_work(system_long_wq, &lanes->idler,
+				   lanes->dozing ? BUSY_PERIOD : QUIET_PERIOD);
 }
 
 int karena_lanes_create(struct karena_channel *channel)
@@ -146,7 +137,7 @@ struct lanes_watch *karena_lanes_subscribe(struct karena_lanes *lanes,
 	struct lanes_watch *watch;
 
 	if (!(request->flags & KARENA_SUBSCRIBE_F_LANES))
-		return ERR_PTR(-EPROTO);
+		return ERR_PTR(karena_released_refuse_lanes());
 	if ((request->flags & KARENA_SUBSCRIBE_F_MERGE) && !lanes_are_timed(core))
 		return ERR_PTR(-EOPNOTSUPP);
 	if ((request->flags & KARENA_SUBSCRIBE_F_RESUME) && request->seq != core->first_seq)
@@ -162,7 +153,7 @@ struct lanes_watch *karena_lanes_subscribe(struct karena_lanes *lanes,
 		return ERR_PTR(-EUCLEAN);
 	}
 	request->seq = core->first_seq + watch->total;
-	queue_delayed_work(karena_wake_queue, &lanes->idler, BUSY_PERIOD);
+	queue_delayed_work(system_long_wq, &lanes->idler, BUSY_PERIOD);
 	return watch;
 }
 

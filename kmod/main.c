@@ -5,13 +5,17 @@
 #include "defer.h"
 #include "device.h"
 #include "kfuncs.h"
+#include "wake_thread.h"
 
 static int __init karena_init(void)
 {
-	int err = karena_defer_init();
+	int err = karena_wake_thread_init();
 
 	if (err)
 		return err;
+	err = karena_defer_init();
+	if (err)
+		goto exit_wake_thread;
 	err = karena_objects_init();
 	if (err)
 		goto exit_defer;
@@ -27,6 +31,8 @@ exit_objects:
 	karena_objects_exit();
 exit_defer:
 	karena_defer_exit();
+exit_wake_thread:
+	karena_wake_thread_exit();
 	return err;
 }
 
@@ -35,6 +41,7 @@ static void __exit karena_exit(void)
 	karena_device_exit();
 	karena_objects_exit();
 	karena_defer_exit();
+	karena_wake_thread_exit();
 }
 
 module_init(karena_init);

@@ -50,15 +50,15 @@ static void object_free(struct work_struct *work)
 	struct karena_object *object = container_of(work, struct karena_object, free_work);
 	struct karena_account *account = object->account;
 	struct pid *creator = object->creator;
-	u64 bytes = object->bytes;
+	u64 charged = object->charged;
 
 	karena_handles_synchronize();
 	object->ops->free(object);
-	uncharge(account, bytes, creator);
+	uncharge(account, charged, creator);
 }
 
 int karena_object_init(struct karena_object *object, const struct karena_object_ops *ops,
-		       const struct karena_object_attr *attr, u64 bytes)
+		       const struct karena_object_attr *attr, u64 bytes, u64 charge)
 {
 	kgid_t gid = current_fsgid();
 
@@ -70,17 +70,18 @@ int karena_object_init(struct karena_object *object, const struct karena_object_
 			return -EPERM;
 	}
 
-	object->account = karena_account_charge(bytes);
+	object->account = karena_account_charge(charge);
 	if (object->account == ERR_PTR(-EDQUOT)) {
 		/* What the caller has just closed counts until it is freed. */
 		flush_workqueue(free_queue);
-		object->account = karena_account_charge(bytes);
+		object->account = karena_account_charge(charge);
 	}
 	if (IS_ERR(object->account))
 		return PTR_ERR(object->account);
 
 	object->ops = ops;
 	object->bytes = bytes;
+	object->charged = charge;
 	object->creator = get_pid(task_tgid(current));
 	object->created_ns = ktime_get_real_ns();
 	object->persist = attr->flags & KARENA_F_PERSIST;
@@ -95,7 +96,7 @@ int karena_object_init(struct karena_object *object, const struct karena_object_
 
 void karena_object_abort(struct karena_object *object)
 {
-	uncharge(object->account, object->bytes, object->creator);
+	uncharge(object->account, object->charged, object->creator);
 }
 
 int karena_object_grow(struct karena_object *object, u64 bytes)
@@ -106,6 +107,7 @@ int karena_object_grow(struct karena_object *object, u64 bytes)
 		return err;
 	guard(mutex)(&objects_lock);
 	WRITE_ONCE(object->bytes, object->bytes + bytes);
+	object->charged += bytes;
 	return 0;
 }
 

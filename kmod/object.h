@@ -29,6 +29,7 @@ struct karena_object {
 	struct karena_account *account;
 	struct pid *creator;
 	u64 bytes;
+	u64 charged; /* to @account */
 	u64 created_ns;
 	unsigned int users;
 	bool linked;
@@ -45,13 +46,13 @@ int karena_name_check(const char *name);
 int karena_attr_check(const struct karena_object_attr *attr);
 
 /*
- * To create: karena_object_init() charges @bytes to the caller's limits, or
- * fails with -EDQUOT; then allocate them; then karena_object_publish(), which
+ * To create: karena_object_init() adds @charge to the caller's account, or
+ * fails with -EDQUOT; then allocate @bytes; then karena_object_publish(), which
  * makes the caller the first user, or fails with -EEXIST or -ENOSPC. After a
  * failure past karena_object_init(), call karena_object_abort() and free it.
  */
 int karena_object_init(struct karena_object *object, const struct karena_object_ops *ops,
-		       const struct karena_object_attr *attr, u64 bytes);
+		       const struct karena_object_attr *attr, u64 bytes, u64 charge);
 int karena_object_publish(struct karena_object *object);
 void karena_object_abort(struct karena_object *object);
 /* For a user of @object: charge further @bytes to its creator's limits. 0 or -EDQUOT. */

@@ -95,36 +95,25 @@ static const struct vm_operations_struct unpinnable_ops = {
 };
 
 /*
- * When a file is released, what it could write passes to others. A pin, as io_uring or
+ * A lent page passes to another user when the file is released. A pin, as io_uring or
  * direct I/O takes, would outlast both file and mapping and still allow writing. The
  * kernel pins no page that is mapped by its frame number.
  */
 static int map_unpinnable(const struct karena_region *region, struct vm_area_struct *vma)
 {
-	struct page *const *pages = region->pages + vma->vm_pgoff;
-	unsigned long nr = vma_pages(vma), run;
-
+	if (vma_pages(vma) != 1)
+		return -EINVAL;
 	vma->vm_ops = &unpinnable_ops;
 	vma->vm_private_data = region->base;
-	for (unsigned long i = 0; i < nr; i += run) {
-		unsigned long pfn = page_to_pfn(pages[i]);
-		int err;
-
-		for (run = 1; i + run < nr && page_to_pfn(pages[i + run]) == pfn + run; run++)
-			;
-		err = remap_pfn_range(vma, vma->vm_start + i * PAGE_SIZE, pfn, run * PAGE_SIZE,
-				      vma->vm_page_prot);
-		if (err)
-			return err;
-		cond_resched();
-	}
-	return 0;
+	return remap_pfn_range(vma, vma->vm_start, page_to_pfn(region->pages[vma->vm_pgoff]),
+			       PAGE_SIZE, vma->vm_page_prot);
 }
 
 int karena_region_map(const struct karena_region *region, struct vm_area_struct *vma, size_t offset,
-		      size_t bytes, bool writable)
+		      size_t bytes, enum karena_access access)
 {
 	unsigned long first = offset >> PAGE_SHIFT, nr = vma_pages(vma);
+	bool writable = access != KARENA_MAP_READ;
 
 	if (!(vma->vm_flags & VM_MAYSHARE) || nr > DIV_ROUND_UP(bytes, PAGE_SIZE))
 		return -EINVAL;
@@ -137,7 +126,7 @@ int karena_region_map(const struct karena_region *region, struct vm_area_struct 
 
 	vm_flags_mod(vma, VM_DONTEXPAND | VM_DONTDUMP,
 		     writable ? VM_MAYEXEC : VM_MAYEXEC | VM_MAYWRITE);
-	if (writable)
+	if (access == KARENA_MAP_LEND)
 		return map_unpinnable(region, vma);
 	return vm_insert_pages(vma, vma->vm_start, region->pages + first, &nr);
 }

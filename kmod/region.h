@@ -26,12 +26,17 @@ int karena_region_alloc_around(struct karena_region *region, size_t before,
 /* Also safe on a zeroed region. */
 void karena_region_free(struct karena_region *region);
 
+enum karena_access {
+	KARENA_MAP_READ, /* neither mmap() nor mprotect() can make it writable */
+	KARENA_MAP_WRITE,
+	KARENA_MAP_LEND, /* one page, writable until the file is released and no longer */
+};
+
 /*
  * Back @vma, which must be shared and at most @bytes long, with the pages from
- * @offset on, which is its offset in the file. Unless @writable, neither mmap() nor
- * mprotect() can make it so. If it is, its pages cannot be pinned through it.
+ * @offset on, which is its offset in the file.
  */
 int karena_region_map(const struct karena_region *region, struct vm_area_struct *vma, size_t offset,
-		      size_t bytes, bool writable);
+		      size_t bytes, enum karena_access access);
 
 #endif /* KARENA_REGION_H */

@@ -9,6 +9,10 @@
 #include "arena.skel.h"
 #include "heap.skel.h"
 #include "lib/task.h"
+#include "pointers_arena.skel.h"
+#include "pointers_arena_whole.skel.h"
+#include "pointers_heap.skel.h"
+#include "pointers_heap_cast.skel.h"
 
 #define MIB (1 << 20)
 
@@ -265,6 +269,56 @@ TEST(an_arena_of_the_programs_own_keeps_its_free_pages)
 	bpf->bss->bytes = 60 * getpagesize();
 	program_run(bpf->progs.alloc_pages, NULL, 0);
 	ASSERT_EQ(start + KARENA_HEAP_MIN_SIZE, bpf->bss->address);
+}
+
+/* Is a pointer that @object stores the whole address, and not just its low half? Closes it. */
+static bool stores_whole(struct bpf_object *object, __u64 *address)
+{
+	struct karena_heap *heap = karena_heap__open_for(object, "pointers", NULL);
+	__u64 *link = karena_heap__alloc(heap, sizeof(*link));
+	bool whole;
+
+	*address = karena_heap__address(heap, link);
+	must(*address >> 32 && !bpf_object__load(object));
+	program_run(bpf_object__find_program_by_name(object, "link_to_itself"), NULL, 0);
+	whole = *link == karena_heap__address(heap, link);
+	must(whole || *link == (__u32)karena_heap__address(heap, link));
+	karena_heap__close(heap);
+	bpf_object__close(object);
+	return whole;
+}
+
+#define STORES_WHOLE(name)                                   \
+	({                                                   \
+		struct name##_bpf *bpf = name##_bpf__open(); \
+		stores_whole(bpf->obj, &bpf->bss->address);  \
+	})
+
+TEST(the_arenas_macro_chooses_the_kind_of_pointer_unless_another_does)
+{
+	ASSERT_TRUE(STORES_WHOLE(pointers_heap));
+	ASSERT_FALSE(STORES_WHOLE(pointers_heap_cast));
+	ASSERT_FALSE(STORES_WHOLE(pointers_arena));
+	ASSERT_TRUE(STORES_WHOLE(pointers_arena_whole));
+}
+
+static __u32 form_of(struct karena_tree *tree)
+{
+	return karena_structure__info(karena_tree__structure(tree))->form;
+}
+
+TEST(trees_are_classic_by_default_only_in_a_heap_of_a_loaded_object)
+{
+	struct heap_bpf *bpf = heap_bpf__open_and_load();
+	struct karena_heap *heap;
+
+	ASSERT_NE(NULL, karena_heap__create(bpf->obj, "loaded", NULL));
+	heap = karena_heap__open("loaded");
+	ASSERT_EQ(KARENA_TREE_CLASSIC, form_of(karena_tree__open(heap, "a", NULL)));
+	ASSERT_EQ(KARENA_TREE_FAST, form_of(karena_tree__open_v2(heap, "b", NULL)));
+	ASSERT_EQ(KARENA_TREE_FAST, form_of(karena_tree__open(heap, "b", NULL)));
+	heap = heap_of_size("unloaded", MIB, 0);
+	ASSERT_EQ(KARENA_TREE_FAST, form_of(karena_tree__open(heap, "a", NULL)));
 }
 
 TEST_HARNESS_MAIN

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Channels' names, rights, patterns and schemas. */
 #include <kselftest_harness.h>
+#include <sys/ioctl.h>
 
 #include "lib/channel_user.h"
 
@@ -219,6 +220,49 @@ TEST(another_geometry_is_refused_by_field_and_a_schema_is_set_once)
 	ASSERT_EQ(KARENA_SCHEMA_LAYOUT | KARENA_SCHEMA_FLAGS, karena_schema__diff(&schema, &read));
 	ASSERT_EQ(-EEXIST, karena_channel__claim_schema(channel, &read));
 	ASSERT_EQ(-ENODATA, karena_channel__schema(CHANNEL(.max_size = 8), &read));
+}
+
+TEST(the_usual_capacity_is_accepted_where_the_default_is_greater)
+{
+	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE,
+		    .config = { .max_size = 128 << 10 });
+
+	ASSERT_NE(NULL, karena_channel__open("derived", &opts));
+	opts.config.capacity = 65536;
+	ASSERT_NE(NULL, karena_channel__open("derived", &opts));
+	ASSERT_NE(NULL, karena_channel__open("stated", &opts));
+	opts.config.capacity = KARENA_CHANNEL_DEFAULT_CAPACITY;
+	ASSERT_NE(NULL, karena_channel__open("derived", &opts));
+	ASSERT_FAILS(EINVAL, "capacity 65536", karena_channel__open("stated", &opts));
+	opts.config.capacity = 8192;
+	ASSERT_FAILS(EINVAL, "capacity 65536", karena_channel__open("derived", &opts));
+}
+
+TEST(each_publisher_of_a_full_channel_can_reserve_the_most_and_nothing_is_lost)
+{
+	struct karena_channel *channel = CHANNEL();
+	struct karena_publisher *publisher = karena_publisher__new(channel, NULL);
+	struct tally tally = { .next_seq = 300 - 64 };
+	struct karena_subscriber *subscriber;
+
+	for (__u64 n = 0; n < 300; n++)
+		ASSERT_EQ(0, send_payload(publisher, 0, n, KARENA_CHANNEL_DEFAULT_SIZE));
+	karena_publisher__free(publisher);
+	for (int i = 0; i < KARENA_CHANNEL_DEFAULT_PUBLISHERS; i++)
+		ASSERT_NE(NULL, karena_publisher__reserve(karena_publisher__new(channel, NULL),
+							  KARENA_CHANNEL_DEFAULT_SIZE));
+	subscriber = SUBSCRIBER(channel, .history = 64);
+	while (!take_payload(subscriber, false, 0, &tally))
+		;
+	ASSERT_EQ(64, position_of(subscriber).received);
+}
+
+TEST(the_module_names_its_features)
+{
+	KARENA_OPTS(karena_version, version);
+
+	ASSERT_EQ(0, ioctl(karena_channel__fd(CHANNEL()), KARENA_IOC_VERSION, &version));
+	ASSERT_EQ(2 * KARENA_FEATURE_CLASSIC_HEAPS - 1, version.features);
 }
 
 TEST(users_keep_an_unlinked_channel_and_its_name_is_free)

@@ -116,7 +116,7 @@ TEST(a_batch_wakes_when_it_is_full_and_a_lone_message_still_arrives)
 		if (!n)
 			ASSERT_EQ(1, epoll_wait(epolls[1], &event, 1, 30000));
 	}
-	ASSERT_EQ(1, epoll_wait(epolls[0], &event, 1, 30000));
+	ASSERT_EQ(1, epoll_wait(epolls[0], &event, 1, 0));
 	ASSERT_FAILS(EINVAL, "max_delay_us", SUBSCRIBER(channel, .batch = 10));
 }
 

@@ -17,40 +17,59 @@ static void hear(int fd)
 	must(read(fd, &byte, 1) == 1);
 }
 
-TEST(a_child_cannot_consume_until_its_parent_has_let_go)
+TEST(parent_and_child_can_pop_in_turn)
 {
 	struct karena_consumer *consumer;
-	int refused[2], closed[2];
+	struct karena_pair pair;
+	struct heap_rig rig;
+
+	heap_rig_open(&rig, 1 << 20, false, NULL);
+	consumer = karena_consumer__open(rig.queue);
+	CALL(&rig, BY_BPF, DRV_PUSH, .count = 4, .step = 1);
+	for (__u64 key = 0; key < 4; key += 2) {
+		pid_t child;
+
+		ASSERT_EQ(0, karena_consumer__pop(consumer, &pair));
+		ASSERT_EQ(key, pair.key);
+		child = child_fork();
+		if (!child)
+			_exit(karena_consumer__pop(consumer, &pair) || pair.key != key + 1);
+		ASSERT_EQ(0, child_wait(child));
+	}
+}
+
+static void stop_here(int signal)
+{
+	raise(SIGSTOP);
+}
+
+TEST(one_that_is_in_a_pop_keeps_others_out_until_it_dies)
+{
+	void *forbidden = mmap(NULL, 1, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	struct karena_consumer *consumer;
 	struct karena_pair pair;
 	struct heap_rig rig;
 	pid_t child;
 
 	heap_rig_open(&rig, 1 << 20, false, NULL);
 	consumer = karena_consumer__open(rig.queue);
-	CALL(&rig, BY_BPF, DRV_PUSH, .count = 3, .step = 1);
-	must(!pipe(refused) && !pipe(closed));
+	CALL(&rig, BY_BPF, DRV_PUSH, .count = 2, .step = 1);
 	child = child_fork();
 	if (!child) {
-		must(karena_consumer__pop(consumer, &pair) == -EBUSY);
-		must(strstr(karena_last_error(), "fork()"));
-		must(karena_consumer__pop_batch(consumer, &pair, 1) == -EBUSY);
-		must(karena_consumer__pop_bytes(consumer, &pair, sizeof(pair)) == -EBUSY);
-		must(karena_consumer__peek(consumer, &pair, sizeof(pair)) == -EBUSY);
-		tell(refused[1]);
-		hear(closed[0]);
-		/* As for a daemon, whose parent ends. It is then the parent of its own children. */
-		must(!karena_consumer__pop(consumer, &pair) && pair.key == 1);
-		child = child_fork();
-		_exit(child ? child_wait(child) : -karena_consumer__pop(consumer, &pair));
+		signal(SIGSEGV, stop_here);
+		_exit(karena_consumer__pop(consumer, forbidden));
 	}
-	close(refused[1]);
-	hear(refused[0]);
-	ASSERT_EQ(0, karena_consumer__pop(consumer, &pair));
-	ASSERT_EQ(0, pair.key);
-	karena_consumer__close(consumer);
-	tell(closed[1]);
-	ASSERT_EQ(EBUSY, child_wait(child));
-	ASSERT_EQ(1, karena_queue__length(rig.queue));
+	child_wait_stopped(child);
+	ASSERT_EQ(-EBUSY, karena_consumer__pop(consumer, &pair));
+	ASSERT_NE(NULL, strstr(karena_last_error(), "fork()"));
+	ASSERT_EQ(-EBUSY, karena_consumer__pop_batch(consumer, &pair, 1));
+	ASSERT_EQ(-EBUSY, karena_consumer__pop_bytes(consumer, &pair, sizeof(pair)));
+	ASSERT_EQ(-EBUSY, karena_consumer__peek(consumer, &pair, sizeof(pair)));
+	child_kill(child);
+	for (__u64 key = 0; key < 2; key++) {
+		ASSERT_EQ(0, karena_consumer__pop(consumer, &pair));
+		ASSERT_EQ(key, pair.key);
+	}
 }
 
 TEST(a_section_protects_only_the_process_that_entered_it)

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* What an unprivileged user, or a memory cgroup, can take. */
 #include <kselftest_harness.h>
+#include <sys/sysinfo.h>
 
 #include "lib/cgroup.h"
 #include "lib/heap_rig.h"
@@ -58,6 +59,26 @@ TEST(a_user_gets_only_so_much_memory)
 	child_kill(child);
 	ASSERT_EQ(1, hoard(2000, 128 << 20, &child));
 	child_kill(child);
+}
+
+TEST(a_user_gets_as_many_default_channels_as_ever)
+{
+	/* Each took 18.2 MiB in version 0.1, and 50 KiB for each CPU. */
+	int ever = (256 << 10) / (18625 + 50 * get_nprocs_conf());
+	pid_t child = child_fork();
+
+	if (!child) {
+		KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_EXCL);
+		char name[16];
+		int count = -1;
+
+		become_user(2000);
+		do {
+			snprintf(name, sizeof(name), "usual-%d", ++count);
+		} while (karena_channel__open(name, &opts));
+		_exit(errno == EDQUOT ? count : 0);
+	}
+	ASSERT_GE(1, (unsigned int)(child_wait(child) - ever));
 }
 
 TEST(a_request_past_a_limit_is_refused_even_for_root)

@@ -33,10 +33,10 @@ static int pin_page(void *address)
 	return err;
 }
 
-TEST(no_writable_page_of_a_subscriber_a_publisher_or_a_heap_can_be_pinned)
+TEST(of_all_writable_pages_only_a_subscribers_cannot_be_pinned)
 {
 	struct karena_channel *channel = CHANNEL();
-	int mappings = 0, memory = open("/proc/self/mem", O_RDONLY);
+	int mappings = 0, refused = 0, memory = open("/proc/self/mem", O_RDONLY);
 	char line[256], *start, *end;
 	struct heap_rig rig;
 	FILE *maps;
@@ -49,18 +49,38 @@ TEST(no_writable_page_of_a_subscriber_a_publisher_or_a_heap_can_be_pinned)
 	maps = fopen("/proc/self/maps", "r");
 	while (fgets(line, sizeof(line), maps)) {
 		__u64 word;
+		int err;
 
 		if (!strstr(line, " rw-s ") || !strstr(line, KARENA_DEVICE))
 			continue;
 		ASSERT_EQ(2, sscanf(line, "%p-%p", &start, &end));
-		ASSERT_EQ(-EFAULT, pin_page(start));
-		ASSERT_EQ(-EFAULT, pin_page(end - getpagesize()));
+		err = end - start == getpagesize() ? -EFAULT : 0;
+		refused += !!err;
+		ASSERT_EQ(err, pin_page(start));
+		ASSERT_EQ(err, pin_page(end - getpagesize()));
 		/* A debugger can still look. */
 		((__u64 *)end)[-1] = ++mappings;
 		ASSERT_EQ(sizeof(word), pread(memory, &word, sizeof(word), (long)end - 8));
 		ASSERT_EQ(mappings, word);
 	}
 	ASSERT_EQ(3, mappings);
+	ASSERT_EQ(1, refused);
+}
+
+TEST(a_reservation_takes_direct_io_and_a_block_can_be_spliced)
+{
+	char *room = karena_publisher__reserve(karena_publisher__new(CHANNEL(), NULL), 16384);
+	char *aligned = room + (-(unsigned long)room & 4095);
+	struct heap_rig rig;
+	int ends[2];
+
+	ASSERT_EQ(4096, read(open("/proc/self/exe", O_RDONLY | O_DIRECT), aligned, 4096));
+	ASSERT_EQ(0, memcmp(aligned, "\177ELF", 4));
+
+	heap_rig_open(&rig, 1 << 20, false, NULL);
+	ASSERT_EQ(0, pipe(ends));
+	ASSERT_EQ(64,
+		  vmsplice(ends[1], &(struct iovec){ karena_heap__alloc(rig.heap, 64), 64 }, 1, 0));
 }
 
 TEST(a_view_can_still_be_sent_on_without_a_copy)

@@ -35,6 +35,7 @@ _Static_assert(PATH_CUT == FILEMON_CUT && PATH_UNREACHABLE == FILEMON_UNREACHABL
 	       "a walk's flags go into the event as they are");
 
 KARENA_MESSAGE_TYPE(filemon_event);
+KARENA_HEAP(KARENA_HEAP_MIN_SIZE); /* the loader sets its size, or leaves it out */
 
 const volatile struct filter filter;
 struct filter_pipeline pipeline; /* the monitor's own */

@@ -35,37 +35,51 @@ static bool note_pid_and_time(struct monitor *monitor)
 				       &run);
 }
 
+/* The hooks use the heap only by handles, so @arena_bytes can be 0. */
+static bool load(struct monitor *monitor, __u64 arena_bytes)
+{
+	struct filemon_bpf *bpf = filemon_bpf__open();
+
+	monitor->bpf = bpf;
+	if (bpf) {
+		bpf->rodata->filter = monitor->settings->filter;
+		bpf_map__set_max_entries(bpf->maps.karena_arena, arena_bytes / getpagesize() + 1);
+		bpf_map__set_autocreate(bpf->maps.karena_arena, arena_bytes);
+		bpf_program__set_autoload(bpf->progs.karena_heap_setup, arena_bytes);
+		if (!filemon_bpf__load(bpf) && note_pid_and_time(monitor))
+			return true;
+	}
+	complain(
+		"cannot load the BPF programs: %m; the kernel needs CONFIG_BPF_LSM and CONFIG_SECURITY_PATH");
+	return false;
+}
+
 /* The heap's name is also the lock that allows one monitor of that name. */
-static bool make_heap(struct monitor *monitor)
+static bool make_heap_and_load(struct monitor *monitor)
 {
 	const struct settings *settings = monitor->settings;
 	/* The queue may come to hold an item for each path in the store. */
 	KARENA_OPTS(karena_heap_opts, opts, .flags = KARENA_F_EXCL,
 		    .bytes = 2 * settings->store_bytes + OTHER_BYTES);
 
-	/* The hooks use it only by handles, so they need no arena. */
 	monitor->heap = karena_heap__open_or_create(settings->name, &opts);
 	if (monitor->heap)
-		return true;
+		return load(monitor, 0);
+	/* A module of 0.1 takes a heap's pages only from an object that is loaded. */
+	if (errno == EPROTO) {
+		if (!load(monitor, opts.bytes))
+			return false;
+		opts.flags = 0;
+		monitor->heap = karena_heap__create(monitor->bpf->obj, settings->name, &opts);
+		if (monitor->heap)
+			return true;
+	}
 	if (errno == EEXIST)
 		complain(
 			"a monitor named \"%s\" is running: read it with --follow, or give this one another --name",
 			settings->name);
 	else
 		complain("%s", karena_last_error());
-	return false;
-}
-
-static bool load(struct monitor *monitor)
-{
-	monitor->bpf = filemon_bpf__open();
-	if (monitor->bpf) {
-		monitor->bpf->rodata->filter = monitor->settings->filter;
-		if (!filemon_bpf__load(monitor->bpf) && note_pid_and_time(monitor))
-			return true;
-	}
-	complain(
-		"cannot load the BPF programs: %m; the kernel needs CONFIG_BPF_LSM and CONFIG_SECURITY_PATH");
 	return false;
 }
 
@@ -115,8 +129,11 @@ static bool make_channels(struct monitor *monitor)
 		opts.config.capacity = i == FILES ? 32768 : 4096;
 		opts.config.budget = opts.config.capacity * 512ULL;
 		channels[i] = karena_channel__open(channel_names[i], &opts);
-		if (!channels[i] ||
-		    karena_channel__set_type(channels[i], monitor->bpf->obj, "filemon_event"))
+		if (!channels[i])
+			return false;
+		/* Followers need no type, and a module of 0.1 keeps none. */
+		if (karena_channel__set_type(channels[i], monitor->bpf->obj, "filemon_event") &&
+		    errno != EOPNOTSUPP)
 			return false;
 	}
 	monitor->bpf->bss->files = karena_channel__handle(channels[FILES]);
@@ -134,7 +151,7 @@ struct monitor *monitor_open(const struct settings *settings)
 		complain("%s", karena_last_error());
 		return NULL;
 	}
-	if (!make_heap(&monitor) || !load(&monitor))
+	if (!make_heap_and_load(&monitor))
 		return NULL;
 	if (make_structures(&monitor) && make_channels(&monitor))
 		return &monitor;

@@ -18,6 +18,7 @@ const (
 	iocVersion          = 0xba00
 	iocUnlink           = 0xba02
 	iocInfo             = 0xba03
+	iocBadHandles       = 0xba04
 	iocHeapOpen         = 0xba21
 	iocMakeRoom         = 0xba23
 	iocStructureOpen    = 0xba28
@@ -25,6 +26,12 @@ const (
 	iocChannelOpen      = 0xba40
 	iocChannelSubscribe = 0xba42
 	iocChannelInfo      = 0xba43
+
+	featureLanes     = 1 << 0
+	featureSizing    = 1 << 1
+	featureLosses    = 1 << 2
+	featureArenas    = 1 << 5
+	featureAbilities = 1 << 6
 
 	kindHeap    = 1
 	kindChannel = 2
@@ -41,6 +48,12 @@ const (
 type versionArg struct {
 	size, abi uint32
 	features  uint64
+}
+
+type badHandles struct {
+	size, flags uint32
+	ageMs       uint64
+	calls       [4]uint64
 }
 
 type objectAttr struct {
@@ -168,6 +181,7 @@ type channelOpen struct {
 type channelInfo struct {
 	size, version, rights, created uint32
 	geometry                       channelGeometry
+	reserved                       uint64
 }
 
 type channelSubscribe struct {

@@ -48,6 +48,7 @@ func TestLayoutsAreThoseOfTheHeaders(t *testing.T) {
 		mayGrow bool
 	}{
 		{"version", versionArg{}, true},
+		{"bad_handles", badHandles{}, true},
 		{"object_info", objectInfo{}, true},
 		{"unlink", unlinkArg{}, true},
 		{"heap_open", heapOpen{}, true},

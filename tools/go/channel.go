@@ -115,6 +115,10 @@ func OpenOrCreateChannel(name string, opts *ChannelOptions) (*Channel, error) {
 	if arg.config, err = opts.config(); err != nil {
 		return nil, failure(err, what, name)
 	}
+	needed := flagIf(opts.Lanes, featureLanes) | flagIf(opts.Bytes != 0 || opts.MaxWriters != 0, featureSizing)
+	if err = require(uint64(needed), unix.EINVAL); err != nil {
+		return nil, failure(err, what, name)
+	}
 	c, err := openChannel(name, &arg, opts)
 	err = causes{unix.EINVAL: "the options do not fit together; Bytes may be too few for MaxSize and this machine's CPUs"}.of(err)
 	return c, failure(err, what, name)

@@ -68,8 +68,6 @@ var objectCauses = causes{
 	unix.EDQUOT: "this user's limit is reached; see user_max_objects and user_max_bytes of the module",
 	unix.ENOSPC: "the module has no handle left",
 	unix.ENOMEM: "out of memory; make it smaller, or raise the memory cgroup's limit",
-	unix.E2BIG:  "this needs a newer module",
-	unix.ENOTTY: "this needs a newer module",
 }
 
 // failure says what could not be done, and why. It passes nil on.
@@ -104,6 +102,32 @@ func openDevice() (device, error) {
 			version.abi, abiVersion)
 	}
 	return d, nil
+}
+
+// require fails with refusal unless the module has these features.
+func require(features uint64, refusal unix.Errno) error {
+	if features == 0 {
+		return nil
+	}
+	d, err := openDevice()
+	if err != nil {
+		return err
+	}
+	defer d.Close()
+	var version versionArg
+	if _, err := call(d, iocVersion, &version); err != nil {
+		return err
+	}
+	// As abi.h says: the first two releases name none, and only this tells them apart.
+	if version.features == 0 {
+		if _, err := call(d, iocBadHandles, &badHandles{}); err == nil {
+			version.features = 2*featureAbilities - 1
+		}
+	}
+	if features&^version.features != 0 {
+		return explain(refusal, "this needs a newer module than the one that is loaded: reload it")
+	}
+	return nil
 }
 
 // withFD keeps the file open while use runs.

@@ -152,6 +152,9 @@ func createHeap(name string, attr objectAttr, opts *HeapOptions, plan arenaPlan)
 }
 
 func mapNewArena(plan arenaPlan, bytes uint64) ([]byte, error) {
+	if err := require(featureArenas, unix.ENOTTY); err != nil {
+		return nil, err
+	}
 	d, err := openDevice()
 	if err != nil {
 		return nil, err
@@ -190,6 +193,9 @@ func (h *Heap) Arena() (*ebpf.Map, error) {
 	defer h.mu.Unlock()
 	if h.arena != nil {
 		return h.arena, nil
+	}
+	if err := require(featureArenas, unix.ENOTTY); err != nil {
+		return nil, failure(err, what, h.name)
 	}
 	fd, err := call(h.file, iocHeapArena, &arenaInfo{flags: arenaFlagFD})
 	if err != nil {

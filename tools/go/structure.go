@@ -59,6 +59,9 @@ func (h *Heap) structure(what, name string, kind, form uint32, opts *StructureOp
 	}
 	var err error
 	if info.name, err = nameOf(name); err == nil {
+		err = require(featureAbilities, unix.E2BIG)
+	}
+	if err == nil {
 		_, err = call(h.file, iocStructureOpen, &info)
 	}
 	switch {

@@ -29,6 +29,11 @@ type subscription struct {
 func (s *subscription) open(c *Channel) error {
 	s.geometry = c.layout.geometry
 	g := &s.geometry
+	if s.request.flags&subscribeLosses != 0 {
+		if err := require(featureLosses, unix.EINVAL); err != nil {
+			return err
+		}
+	}
 	err := c.file.withFD(func(fd int) (err error) {
 		s.request.channelFD = int32(fd)
 		s.file, err = openAs(iocChannelSubscribe, &s.request)

@@ -65,10 +65,15 @@ static struct json_object *gather(const char *name)
 
 	if (name)
 		return add_channel(channels, name) ? channels : NULL;
-	while (!(err = karena_object__next(&info)))
-		if (info.kind == KARENA_KIND_CHANNEL && !add_channel(channels, info.name) &&
-		    errno != ENOENT && errno != EACCES)
+	while (!(err = karena_object__next(&info))) {
+		if (info.kind != KARENA_KIND_CHANNEL || add_channel(channels, info.name))
+			continue;
+		/* A channel of a later release's form must not hide the others. */
+		if (errno == EPROTO)
+			complain("\"%s\" is left out: %s", info.name, karena_last_error());
+		else if (errno != ENOENT && errno != EACCES)
 			return NULL;
+	}
 	return err == -ENOENT ? channels : NULL;
 }
 

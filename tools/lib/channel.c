@@ -132,6 +132,26 @@ static int make_request(struct karena_channel_open *request, const char *name,
 	return full_name(request->attr.name, opts->prefix, name);
 }
 
+/* 0 if the module can make a channel of @config. */
+static int check_module_can(const struct karena_channel_config *config)
+{
+	bool lanes = config->flags & KARENA_CHANNEL_F_LANES;
+	int fd, err;
+
+	if (!lanes && !config->bytes && !config->max_writers)
+		return 0;
+	fd = device_open();
+	if (fd < 0)
+		return fd;
+	if (lanes)
+		err = device_require(fd, KARENA_FEATURE_LANES, -EINVAL, "a channel with lanes");
+	else
+		err = device_require(fd, KARENA_FEATURE_SIZING, -EINVAL,
+				     "a channel with a size or a max_writers");
+	close(fd);
+	return err;
+}
+
 static int open_when_there(struct karena_channel_open *request, int wait_ms)
 {
 	const char *verb = "open";
@@ -159,6 +179,26 @@ static int open_when_there(struct karena_channel_open *request, int wait_ms)
 	return object_fail(fd, verb, KARENA_KIND_CHANNEL, request->attr.name);
 }
 
+/*
+ * For some values of max_size the default capacity is above KARENA_CHANNEL_DEFAULT_CAPACITY.
+ * A program that was told of no exception may ask for that, and gets no less.
+ */
+static u32 capacity_meant(const struct karena_channel_geometry *geometry, u32 wanted)
+{
+	const struct karena_channel_config *have = &geometry->config;
+	struct karena_channel_config unsized = *have;
+	struct karena_channel_geometry plan;
+
+	unsized.capacity = 0;
+	unsized.budget = 0;
+	if (wanted != KARENA_CHANNEL_DEFAULT_CAPACITY || have->bytes ||
+	    channel_plan(&plan, &unsized, geometry->nr_cpus, geometry->page_size))
+		return wanted;
+	if (plan.config.capacity != have->capacity || plan.config.budget != have->budget)
+		return wanted;
+	return have->capacity;
+}
+
 static int check_agreement(const struct karena_channel *channel,
 			   const struct karena_channel_config *want)
 {
@@ -168,7 +208,7 @@ static int check_agreement(const struct karena_channel *channel,
 		unsigned long long want, have;
 	} fields[] = {
 		{ "pattern", want->pattern, have->pattern },
-		{ "capacity", want->capacity, have->capacity },
+		{ "capacity", capacity_meant(&channel->geometry, want->capacity), have->capacity },
 		{ "max_size", want->max_size, have->max_size },
 		{ "budget", want->budget, have->budget },
 		{ "bytes", want->bytes, have->bytes },
@@ -238,6 +278,8 @@ struct karena_channel *karena_channel__open(const char *name,
 	int fd;
 
 	if (options_read(&options, sizeof(options), opts) || make_request(&request, name, &options))
+		return NULL;
+	if ((options.flags & KARENA_F_CREATE) && check_module_can(&options.config))
 		return NULL;
 	fd = open_when_there(&request, options.wait_ms);
 	return fd < 0 ? NULL : channel_new(fd, &options.config);

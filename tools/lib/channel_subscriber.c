@@ -10,12 +10,16 @@
 #include "lanes_subscriber.h"
 
 #define NS_PER_MS 1000000LL
+/* How often a sleeper looks for failed publishes, if the module does not wake it for them. */
+#define FAILURE_LOOK_NS (250 * NS_PER_MS)
 
 struct karena_subscriber {
 	struct channel_reader reader; /* with lanes, only its page and views count */
 	struct lanes_subscriber *lanes; /* NULL if the channel is ordered */
 	struct place place;
 	struct karena_channel_subscribe request;
+	bool wants_losses;
+	bool asks_for_failures; /* the module has no count of them in the header */
 	/* Values of the channel's count of failed publishes. */
 	u64 failed_at_join;
 	u64 failed_seen;
@@ -51,12 +55,17 @@ static int explain(int err, const struct karena_channel *channel,
 			err,
 			"cannot resume channel \"%s\" at message %llu: it has not come that far, or began later",
 			name, (unsigned long long)request->seq);
-	if (err == -EINVAL && (request->flags & KARENA_SUBSCRIBE_F_LOSSES))
-		return fail(
-			err,
-			"cannot subscribe to channel \"%s\": KARENA_SUBSCRIBE_F_LOSSES needs a newer module; reload it",
-			name);
 	return channel_fail(err, "subscribe to", channel);
+}
+
+static u64 count_failures(const struct karena_subscriber *subscriber)
+{
+	struct karena_channel_stats stats = { .size = sizeof(stats) };
+
+	if (likely(!subscriber->asks_for_failures))
+		return channel_failed(subscriber->reader.channel);
+	device_ioctl(subscriber->place.channel.fd, KARENA_IOC_CHANNEL_STATS, &stats);
+	return stats.dropped;
 }
 
 /* Take a place, by the right that @channel_fd has. */
@@ -84,6 +93,8 @@ static int join(struct karena_subscriber *subscriber, int channel_fd)
 		       (u8 *)place->readable + geometry->shared_offset);
 	channel_reader_init(&subscriber->reader, &place->core, place->writable, arg);
 	subscriber->failed_at_join = READ_ONCE(subscriber->reader.page->failed);
+	if (subscriber->asks_for_failures)
+		subscriber->failed_at_join = count_failures(subscriber);
 	subscriber->failed_seen = subscriber->failed_at_join;
 	subscriber->failed_reported = subscriber->failed_at_join;
 	if (channel_has_lanes(geometry))
@@ -154,6 +165,10 @@ struct karena_subscriber *karena_subscriber__new(const struct karena_channel *ch
 		.readers = options.readers,
 		.merge_delay_us = options.merge_delay_us,
 	};
+	subscriber->wants_losses = options.flags & KARENA_SUBSCRIBE_F_LOSSES;
+	subscriber->asks_for_failures = !(device_features(channel->fd) & KARENA_FEATURE_LOSSES);
+	if (subscriber->asks_for_failures)
+		subscriber->request.flags &= ~KARENA_SUBSCRIBE_F_LOSSES;
 	if (channel_has_lanes(&channel->geometry))
 		subscriber->request.flags |= KARENA_SUBSCRIBE_F_LANES;
 	if (!place_init(&subscriber->place, channel) &&
@@ -204,9 +219,7 @@ static __always_inline int take(struct karena_subscriber *subscriber, void *buff
 /* The channel's count may dip for a moment; ours never goes back. */
 static u64 look_at_failures(struct karena_subscriber *subscriber)
 {
-	u64 now = channel_failed(subscriber->reader.channel);
-
-	subscriber->failed_seen = max_t(u64, subscriber->failed_seen, now);
+	subscriber->failed_seen = max_t(u64, subscriber->failed_seen, count_failures(subscriber));
 	return subscriber->failed_seen;
 }
 
@@ -217,7 +230,7 @@ static int report_losses(struct karena_subscriber *subscriber, struct karena_mes
 	struct lanes_message gap = { .seq = reader->next, .lost = reader->gap };
 	u64 failed;
 
-	if (!(subscriber->request.flags & KARENA_SUBSCRIBE_F_LOSSES))
+	if (!subscriber->wants_losses)
 		return -EAGAIN;
 	failed = look_at_failures(subscriber) - subscriber->failed_reported;
 	if (subscriber->lanes && !lanes_take_gap(&subscriber->lanes->reader, &gap))
@@ -237,22 +250,31 @@ static int report_losses(struct karena_subscriber *subscriber, struct karena_mes
 	return -EOVERFLOW;
 }
 
+/* 0 if there may be something to receive; -ETIME at @deadline, unless that is negative. */
+static int sleep_until(struct karena_subscriber *subscriber, s64 deadline)
+{
+	struct karena_channel_wait wait = { .size = sizeof(wait), .deadline_ns = deadline };
+	int err;
+
+	if (subscriber->wants_losses && subscriber->asks_for_failures)
+		wait.deadline_ns = min_t(u64, deadline, message_clock(0) + FAILURE_LOOK_NS);
+	err = device_ioctl(subscriber->place.channel.fd, KARENA_IOC_CHANNEL_WAIT, &wait);
+	return err == -ETIME && wait.deadline_ns != deadline ? 0 : err;
+}
+
 /* take() has found nothing. */
 static noinline int wait_and_take(struct karena_subscriber *subscriber, void *buffer, size_t room,
 				  struct karena_message *message, int timeout_ms)
 {
-	struct karena_channel_wait wait = { .size = sizeof(wait), .deadline_ns = -1 };
 	int woken, err = report_losses(subscriber, message);
-	struct timespec now;
+	s64 deadline = -1;
 
 	if (err != -EAGAIN || !timeout_ms)
 		return err;
-	if (timeout_ms > 0) {
-		clock_gettime(CLOCK_MONOTONIC, &now);
-		wait.deadline_ns = (now.tv_sec * 1000LL + timeout_ms) * NS_PER_MS + now.tv_nsec;
-	}
+	if (timeout_ms > 0)
+		deadline = message_clock(0) + timeout_ms * NS_PER_MS;
 	do {
-		woken = device_ioctl(subscriber->place.channel.fd, KARENA_IOC_CHANNEL_WAIT, &wait);
+		woken = sleep_until(subscriber, deadline);
 		if (woken && woken != -ETIME)
 			return woken;
 		/* Even if the time is up: part of a batch may be there. */

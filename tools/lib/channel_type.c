@@ -21,11 +21,15 @@ struct karena_type *karena_channel__type(const struct karena_channel *channel)
 {
 	void *bytes = malloc(KARENA_TYPE_MAX_BYTES);
 	struct karena_channel_type arg = { sizeof(arg), KARENA_TYPE_MAX_BYTES, (uintptr_t)bytes };
-	int err = bytes ? device_ioctl(channel->fd, KARENA_IOC_CHANNEL_GET_TYPE, &arg) : -ENOMEM;
 	struct karena_type *type = NULL;
+	int err = -ENODATA;
 
-	/* A module from before types has none. */
-	if (err == -ENODATA || err == -ENOTTY) {
+	if (!bytes)
+		err = -ENOMEM;
+	else if (device_features(channel->fd) & KARENA_FEATURE_TYPES)
+		err = device_ioctl(channel->fd, KARENA_IOC_CHANNEL_GET_TYPE, &arg);
+
+	if (err == -ENODATA) {
 		err = fail(-ENODATA, "channel \"%s\" has no type", channel->name);
 	} else if (err) {
 		channel_fail(err, "read the type of", channel);
@@ -64,6 +68,8 @@ int karena_channel__claim_type(struct karena_channel *channel, const struct kare
 			-EMSGSIZE,
 			"a \"%s\" has at least %llu bytes, and channel \"%s\" takes %u: create it with a greater max_size",
 			type->name, type->min_len, channel->name, max_size);
+	if (device_require(channel->fd, KARENA_FEATURE_TYPES, -EOPNOTSUPP, "a typed channel"))
+		return -errno;
 	arg.btf = (uintptr_t)type_btf_bytes(type, &arg.btf_size);
 	karena_type__schema(type, &arg.schema);
 	err = device_ioctl(channel->fd, KARENA_IOC_CHANNEL_SET_TYPE, &arg);
@@ -76,8 +82,6 @@ int karena_channel__claim_type(struct karena_channel *channel, const struct kare
 	if (err == -EEXIST)
 		return fail(err, "channel \"%s\" has a schema already, so it cannot get a type",
 			    channel->name);
-	if (err == -ENOTTY)
-		return fail(-EOPNOTSUPP, "typed channels need a newer module: reload it");
 	if (err == -EPERM)
 		return fail(err, "only its owner or root can give channel \"%s\" a type",
 			    channel->name);

@@ -43,6 +43,25 @@ int device_open(void)
 		version.abi, KARENA_ABI_VERSION);
 }
 
+u64 device_features(int fd)
+{
+	struct karena_bad_handles report = { .size = sizeof(report) };
+	struct karena_version version = { .size = sizeof(version) };
+
+	device_ioctl(fd, KARENA_IOC_VERSION, &version);
+	/* As abi.h says: the first two releases name none, and only this tells them apart. */
+	if (!version.features && !device_ioctl(fd, KARENA_IOC_BAD_HANDLES, &report))
+		return 2 * KARENA_FEATURE_ABILITIES - 1;
+	return version.features;
+}
+
+int device_require(int fd, u64 features, int err, const char *what)
+{
+	if (!(features & ~device_features(fd)))
+		return 0;
+	return fail(err, "%s needs a newer module than the one that is loaded: reload it", what);
+}
+
 static const char *cause(int err)
 {
 	switch (-err) {
@@ -60,8 +79,6 @@ static const char *cause(int err)
 		return "the module has no handle left; remove objects";
 	case ENOMEM:
 		return "out of memory; make it smaller, or raise the memory cgroup's limit";
-	case E2BIG:
-		return "an option needs a newer module";
 	default:
 		return strerror(-err);
 	}

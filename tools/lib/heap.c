@@ -50,6 +50,7 @@ static int map_heap(struct karena_heap *heap, const struct karena_heap_geometry 
 	if (base == MAP_FAILED)
 		return fail(-errno, "cannot map heap \"%s\": %m", info.name);
 	heap->handle = info.handle;
+	heap->features = device_features(heap->fd);
 	heap_attach(&heap->core, geometry, base);
 
 	err = threads_attach(heap);

@@ -1,12 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /* Giving a heap's arena to a libbpf object. */
-#include <bpf/bpf.h>
-#include <bpf/btf.h>
-#include <bpf/libbpf.h>
 #include <unistd.h>
 
 #include "core/env_hash.h"
 #include "heap_create.h"
+#include "libbpf.h"
 
 /* The maps that KARENA_ARENA() and KARENA_HEAP() declare, and the unit of their max_entries. */
 #define PLACEHOLDER_MAP "karena_heap_required"
@@ -15,10 +13,10 @@
 
 struct bpf_map *object_arena(const struct bpf_object *object)
 {
-	struct bpf_map *map;
+	struct bpf_map *map = NULL;
 
-	bpf_object__for_each_map(map, object)
-		if (bpf_map__type(map) == BPF_MAP_TYPE_ARENA)
+	while ((map = own_libbpf.bpf_object__next_map(object, map)))
+		if (own_libbpf.bpf_map__type(map) == BPF_MAP_TYPE_ARENA)
 			return map;
 	return NULL;
 }
@@ -26,20 +24,20 @@ struct bpf_map *object_arena(const struct bpf_object *object)
 /* The max_entries of the map @name as the source has it; 0 if there is no such map. */
 static u32 entries_in_source(const struct btf *btf, const char *name)
 {
-	int id = btf ? btf__find_by_name_kind(btf, name, BTF_KIND_VAR) : -ENOENT;
+	int id = btf ? own_libbpf.btf__find_by_name_kind(btf, name, BTF_KIND_VAR) : -ENOENT;
 	const struct btf_type *map, *type;
 
 	if (id < 0)
 		return 0;
-	map = btf__type_by_id(btf, btf__resolve_type(btf, id));
+	map = own_libbpf.btf__type_by_id(btf, own_libbpf.btf__resolve_type(btf, id));
 	for (int i = 0; map && btf_is_struct(map) && i < btf_vlen(map); i++) {
 		const struct btf_member *member = btf_members(map) + i;
 
-		if (strcmp(btf__name_by_offset(btf, member->name_off), "max_entries"))
+		if (strcmp(own_libbpf.btf__name_by_offset(btf, member->name_off), "max_entries"))
 			continue;
 		/* __uint() makes a pointer to an array of that many elements. */
-		type = btf__type_by_id(btf, member->type);
-		type = btf_is_ptr(type) ? btf__type_by_id(btf, type->type) : NULL;
+		type = own_libbpf.btf__type_by_id(btf, member->type);
+		type = btf_is_ptr(type) ? own_libbpf.btf__type_by_id(btf, type->type) : NULL;
 		return type && btf_is_array(type) ? btf_array(type)->nelems : 0;
 	}
 	return 0;
@@ -47,12 +45,12 @@ static u32 entries_in_source(const struct btf *btf, const char *name)
 
 u64 arena_declared_bytes(const struct bpf_object *object, const struct bpf_map *arena)
 {
-	const char *name = bpf_map__name(arena);
-	u64 entries = bpf_map__max_entries(arena);
+	const char *name = own_libbpf.bpf_map__name(arena);
+	u64 entries = own_libbpf.bpf_map__max_entries(arena);
 	bool ours = !strcmp(name, PLACEHOLDER_MAP) || !strcmp(name, SETUP_MAP);
 
 	/* The macros cannot know the page size. A loader that sets max_entries does. */
-	if (ours && entries == entries_in_source(bpf_object__btf(object), name))
+	if (ours && entries == entries_in_source(own_libbpf.bpf_object__btf(object), name))
 		return entries * DECLARED_UNIT;
 	return entries * getpagesize();
 }
@@ -64,21 +62,24 @@ static u64 digest_add(u64 digest, u64 value)
 
 void arena_globals(const struct bpf_object *object, struct bpf_map *arena, struct arena_plan *plan)
 {
-	const struct btf *btf = bpf_object__btf(object);
-	int id = btf ? btf__find_by_name_kind(btf, ".addr_space.1", BTF_KIND_DATASEC) : -ENOENT;
-	const struct btf_type *section = id < 0 ? NULL : btf__type_by_id(btf, id);
+	const struct btf *btf = own_libbpf.bpf_object__btf(object);
+	int id = btf ? own_libbpf.btf__find_by_name_kind(btf, ".addr_space.1", BTF_KIND_DATASEC) :
+		       -ENOENT;
+	const struct btf_type *section = id < 0 ? NULL : own_libbpf.btf__type_by_id(btf, id);
 	size_t size = 0;
 	u64 digest;
 
-	plan->globals = bpf_map__initial_value(arena, &size);
+	plan->globals = own_libbpf.bpf_map__initial_value(arena, &size);
 	if (!plan->globals || !size)
 		return;
 	/* From 1.7 on, libbpf may put them at the arena's other end. */
-	digest = digest_add(libbpf_major_version() > 1 || libbpf_minor_version() >= 7, size);
+	digest = digest_add(own_libbpf.libbpf_major_version() > 1 ||
+				    own_libbpf.libbpf_minor_version() >= 7,
+			    size);
 	for (int i = 0; section && i < btf_vlen(section); i++) {
 		const struct btf_var_secinfo *global = btf_var_secinfos(section) + i;
-		const char *name =
-			btf__name_by_offset(btf, btf__type_by_id(btf, global->type)->name_off);
+		const char *name = own_libbpf.btf__name_by_offset(
+			btf, own_libbpf.btf__type_by_id(btf, global->type)->name_off);
 
 		digest = digest_add(digest, (u64)global->offset << 32 | global->size);
 		digest = env_hash(name, strlen(name), digest);
@@ -92,15 +93,15 @@ static u32 map_id(int fd)
 	struct bpf_map_info info = {};
 	__u32 size = sizeof(info);
 
-	return fd < 0 || bpf_map_get_info_by_fd(fd, &info, &size) ? 0 : info.id;
+	return fd < 0 || own_libbpf.bpf_map_get_info_by_fd(fd, &info, &size) ? 0 : info.id;
 }
 
 /* The ID of the map that @arena is, or that libbpf will find pinned; 0 if it has none yet. */
 static u32 settled_id(const struct bpf_map *arena)
 {
-	const char *path = bpf_map__pin_path(arena);
-	int pinned = path ? bpf_obj_get(path) : -1;
-	u32 id = map_id(pinned < 0 ? bpf_map__fd(arena) : pinned);
+	const char *path = own_libbpf.bpf_map__pin_path(arena);
+	int pinned = path ? own_libbpf.bpf_obj_get(path) : -1;
+	u32 id = map_id(pinned < 0 ? own_libbpf.bpf_map__fd(arena) : pinned);
 
 	if (pinned >= 0)
 		close(pinned);
@@ -118,13 +119,16 @@ static int fail_other_arena(u32 id)
 int karena_heap__share_arena(const struct karena_heap *heap, struct bpf_object *object)
 {
 	struct karena_arena_info info = { .size = sizeof(info) };
-	struct bpf_map *arena = object ? object_arena(object) : NULL;
 	struct arena_plan plan = {};
+	struct bpf_map *arena;
 	int err, fd;
 	u32 id;
 
 	if (!object)
 		return fail(-EINVAL, "there is no BPF object to give the arena to");
+	if (libbpf_require(LIBBPF_FOR_HEAPS))
+		return -errno;
+	arena = object_arena(object);
 	if (!arena)
 		return 0;
 	err = karena_heap__arena_info(heap, &info);
@@ -138,16 +142,16 @@ int karena_heap__share_arena(const struct karena_heap *heap, struct bpf_object *
 		return fail(
 			-EXDEV,
 			"the heap was not made for the BPF object's __arena globals: keep their names, sizes and order, move them out of the arena, or remove the heap");
-	if ((bpf_map__map_flags(arena) ^ info.map_flags) & BPF_F_NO_USER_CONV)
+	if ((own_libbpf.bpf_map__map_flags(arena) ^ info.map_flags) & BPF_F_NO_USER_CONV)
 		return fail(-EXDEV,
 			    "the heap's arena and the BPF object's differ in BPF_F_NO_USER_CONV");
-	if (map_id(bpf_map__fd(arena)))
+	if (map_id(own_libbpf.bpf_map__fd(arena)))
 		return 0;
 
 	fd = karena_heap__arena_fd(heap);
 	if (fd < 0)
 		return fd;
-	err = bpf_map__reuse_fd(arena, fd);
+	err = own_libbpf.bpf_map__reuse_fd(arena, fd);
 	close(fd);
 	return err ? fail(err, "cannot give the BPF object the heap's arena: %m") : 0;
 }
@@ -157,25 +161,29 @@ static void plan_for(const struct bpf_object *object, struct bpf_map *arena,
 {
 	plan->default_bytes = arena_declared_bytes(object, arena);
 	arena_globals(object, arena, plan);
-	if (!strcmp(bpf_map__name(arena), PLACEHOLDER_MAP))
+	if (!strcmp(own_libbpf.bpf_map__name(arena), PLACEHOLDER_MAP))
 		return;
-	plan->name = bpf_map__name(arena);
-	plan->map_flags = bpf_map__map_flags(arena);
-	plan->address = bpf_map__map_extra(arena);
+	plan->name = own_libbpf.bpf_map__name(arena);
+	plan->map_flags = own_libbpf.bpf_map__map_flags(arena);
+	plan->address = own_libbpf.bpf_map__map_extra(arena);
 	plan->least_bytes = plan->default_bytes;
 }
 
 struct karena_heap *karena_heap__open_for(struct bpf_object *object, const char *name,
 					  const struct karena_heap_opts *opts)
 {
-	struct bpf_map *arena = object ? object_arena(object) : NULL;
-	u32 settled = arena ? settled_id(arena) : 0;
 	struct arena_plan plan = {};
 	struct karena_heap *heap;
+	struct bpf_map *arena;
+	u32 settled;
 	int err;
 
 	if (!object)
 		return fail_null(-EINVAL, "there is no BPF object to open the heap for");
+	if (libbpf_require(LIBBPF_FOR_HEAPS))
+		return NULL;
+	arena = object_arena(object);
+	settled = arena ? settled_id(arena) : 0;
 	/* A new heap has a new arena, which this object cannot take any more. */
 	if (settled && name && !heap_name_check_free(name)) {
 		fail_other_arena(settled);

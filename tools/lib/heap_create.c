@@ -74,9 +74,6 @@ static int make_room(int device, const char *name)
 {
 	int err = device_ioctl(device, KARENA_IOC_MAKE_ROOM, NULL);
 
-	if (err == -ENOTTY)
-		return fail(-EPROTO,
-			    "the karena module is older than libkarena: reload the module");
 	return err ? object_fail(err, "create", KARENA_KIND_HEAP, name) : 0;
 }
 
@@ -154,7 +151,9 @@ static struct karena_heap *create(int device, struct karena_heap_open request, u
 			"an arena with BPF_F_SEGV_ON_FAULT can only be filled by karena_heap__create()");
 	total = ALIGN(max_t(u64, bytes, min_t(u64, plan->least_bytes, most)), page) + 2 * margin;
 
-	if (make_room(device, name))
+	if (device_require(device, KARENA_FEATURE_ARENAS, -EPROTO,
+			   "creating a heap other than by karena_heap__create()") ||
+	    make_room(device, name))
 		return NULL;
 	base = arena_new(plan, total);
 	if (!base)
@@ -256,11 +255,10 @@ static int arena_ioctl(const struct karena_heap *heap, struct karena_arena_info 
 {
 	int ret;
 
+	if (device_require(heap->fd, KARENA_FEATURE_ARENAS, -EPROTO, "getting a heap's arena"))
+		return -errno;
 	*info = (struct karena_arena_info){ .size = sizeof(*info), .flags = flags };
 	ret = device_ioctl(heap->fd, KARENA_IOC_HEAP_ARENA, info);
-	if (ret == -ENOTTY)
-		return fail(-EPROTO,
-			    "the karena module is older than libkarena: reload the module");
 	if (ret == -EPERM)
 		return fail(
 			ret,

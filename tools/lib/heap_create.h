@@ -29,7 +29,8 @@ int heap_name_check_free(const char *name);
 struct karena_heap *heap_open_or_create(const char *name, const struct karena_heap_opts *given,
 					const struct arena_plan *plan);
 
-/* heap_bpf.c */
+/* heap_bpf.c. The first needs LIBBPF_SETUP, and the others this: */
+#define LIBBPF_FOR_HEAPS (LIBBPF_SETUP | LIBBPF_OBJECT | LIBBPF_BTF)
 
 struct bpf_map *object_arena(const struct bpf_object *object);
 /* The size in bytes that the object's source, or its loader, has asked for. */

@@ -20,6 +20,7 @@ struct karena_heap {
 	u64 serial; /* unlike its address, never used again */
 	struct heap core;
 	u64 handle;
+	u64 features; /* of the module */
 	int fd; /* mapped, and so shared with any child */
 
 	/* Under heaps_lock: */
@@ -87,9 +88,6 @@ u32 own_objects_poll(struct karena_heap *heap, struct heap_ctx *ctx);
 void own_objects_free(struct karena_heap *heap);
 
 /* thread.c */
-
-/* How many times fork() has come between the process that first opened a heap and this one. */
-extern u64 fork_depth __attribute__((__visibility__("hidden")));
 
 /* Was this reader in a section when the process was forked? */
 static __always_inline bool section_is_inherited(const struct epoch_reader *reader)

@@ -8,14 +8,13 @@
  * off throughout, and do not reclaim. So the library loads a program of its own, the
  * "pager", and takes the pages in batches, making room for each. The set-up program
  * serves where that fails: in a process that has dropped its capabilities since the
- * load, or in an arena whose first free range is too short.
+ * load, or in an arena whose first free range is too short. It is also all that there is
+ * with a module of 0.1, or with the part of libbpf that a program of 0.1 has exported.
  */
-#include <bpf/bpf.h>
-#include <bpf/btf.h>
-#include <bpf/libbpf.h>
 #include <unistd.h>
 
 #include "heap_create.h"
+#include "libbpf.h"
 
 /* Failures in a row, each with half the batch of the last, after which a page is in use. */
 #define MAX_FRUITLESS 16
@@ -35,9 +34,13 @@ struct pager_call {
 
 static int pager_load(int arena_fd)
 {
-	struct btf *btf = btf__load_vmlinux_btf();
-	int alloc = btf ? btf__find_by_name_kind(btf, "bpf_arena_alloc_pages", BTF_KIND_FUNC) : 0;
-	int release = btf ? btf__find_by_name_kind(btf, "bpf_arena_free_pages", BTF_KIND_FUNC) : 0;
+	struct btf *btf = own_libbpf.btf__load_vmlinux_btf();
+	int alloc = btf ? own_libbpf.btf__find_by_name_kind(btf, "bpf_arena_alloc_pages",
+							    BTF_KIND_FUNC) :
+			  0;
+	int release = btf ? own_libbpf.btf__find_by_name_kind(btf, "bpf_arena_free_pages",
+							      BTF_KIND_FUNC) :
+			    0;
 	const struct bpf_insn code[] = {
 		INSN(BPF_ALU64 | BPF_MOV | BPF_X, BPF_REG_6, BPF_REG_1, 0, 0),
 		INSN(BPF_LD | BPF_DW | BPF_IMM, BPF_REG_1, BPF_PSEUDO_MAP_FD, 0, arena_fd),
@@ -60,14 +63,14 @@ static int pager_load(int arena_fd)
 	};
 	struct bpf_prog_load_opts opts;
 
-	btf__free(btf);
+	own_libbpf.btf__free(btf);
 	if (alloc <= 0 || release <= 0)
 		return -ENOENT;
 	memset(&opts, 0, sizeof(opts));
 	opts.sz = sizeof(opts);
 	opts.prog_flags = BPF_F_SLEEPABLE;
-	return bpf_prog_load(BPF_PROG_TYPE_SYSCALL, "karena_pager", "Dual BSD/GPL", code,
-			     ARRAY_SIZE(code), &opts);
+	return own_libbpf.bpf_prog_load(BPF_PROG_TYPE_SYSCALL, "karena_pager", "Dual BSD/GPL", code,
+					ARRAY_SIZE(code), &opts);
 }
 
 static int run(int program, void *ctx, size_t size)
@@ -78,7 +81,7 @@ static int run(int program, void *ctx, size_t size)
 	opts.sz = sizeof(opts);
 	opts.ctx_in = ctx;
 	opts.ctx_size_in = size;
-	return bpf_prog_test_run_opts(program, &opts);
+	return own_libbpf.bpf_prog_test_run_opts(program, &opts);
 }
 
 static void give_back(int pager, u64 address, u64 bytes)
@@ -137,18 +140,19 @@ static int fail_to_get(int err, u64 bytes)
 /* Have the object's set-up program take the pages, and stage them in @device. */
 static int stage(const struct bpf_object *object, int device, u64 bytes)
 {
-	struct bpf_program *program = bpf_object__find_program_by_name(object, "karena_heap_setup");
+	struct bpf_program *program =
+		own_libbpf.bpf_object__find_program_by_name(object, "karena_heap_setup");
 	struct karena_heap_setup setup = { bytes / getpagesize(), bytes, device };
 	int err;
 
 	if (!program)
 		return fail(-ENOENT,
 			    "the BPF object has no heap: add KARENA_HEAP(bytes) to its source");
-	if (bpf_program__fd(program) < 0)
+	if (own_libbpf.bpf_program__fd(program) < 0)
 		return fail(-EINVAL, "the BPF object's program karena_heap_setup is not loaded");
 	err = device_ioctl(device, KARENA_IOC_HEAP_STAGE, NULL);
 	if (!err)
-		err = run(bpf_program__fd(program), &setup, sizeof(setup));
+		err = run(own_libbpf.bpf_program__fd(program), &setup, sizeof(setup));
 	if (!err)
 		err = setup.error;
 	return err ? fail_to_get(err, bytes) : 0;
@@ -182,48 +186,85 @@ static struct karena_heap *create_in(const struct bpf_object *object, int pager,
 	return NULL;
 }
 
+/* The size of the heap, in whole pages of those that globals leave; or 0, with a message. */
+static u64 heap_bytes(const struct bpf_object *object, struct bpf_map *arena, u64 bytes)
+{
+	u64 page = getpagesize(), margin, most;
+	size_t globals = 0;
+
+	if (!own_libbpf.bpf_map__initial_value(arena, &globals))
+		globals = 0;
+	margin = ALIGN(globals, page);
+	most = own_libbpf.bpf_map__max_entries(arena) * page - margin;
+	if (!bytes && libbpf_has(LIBBPF_FOR_HEAPS))
+		bytes = ALIGN(arena_declared_bytes(object, arena), page) - margin;
+	else if (!bytes)
+		bytes = most;
+	if (bytes >= KARENA_HEAP_MIN_SIZE && bytes <= most)
+		return ALIGN(bytes, page);
+	fail(-EINVAL, "a heap of %llu bytes: the least is %d, and the arena has %llu", bytes,
+	     KARENA_HEAP_MIN_SIZE, most);
+	return 0;
+}
+
+static struct karena_heap *create_with(const struct bpf_object *object, struct bpf_map *arena,
+				       int device, struct karena_heap_open *request, u64 bytes)
+{
+	u64 features = device_features(device);
+	struct arena_plan plan = {};
+	int pager = -ENOSYS, saved;
+	struct karena_heap *heap;
+
+	request->geometry.classic = !!(features & KARENA_FEATURE_CLASSIC_HEAPS);
+	if ((features & KARENA_FEATURE_ARENAS) && libbpf_has(LIBBPF_FOR_HEAPS)) {
+		arena_globals(object, arena, &plan);
+		request->globals = plan.globals_digest;
+		pager = pager_load(own_libbpf.bpf_map__fd(arena));
+	}
+	heap = create_in(object, pager, device, request, bytes);
+	/* An older module cannot tell other processes, but this one knows. */
+	if (heap)
+		heap->core.geometry.classic = 1;
+	saved = errno;
+	if (pager >= 0)
+		close(pager);
+	errno = saved;
+	return heap;
+}
+
 struct karena_heap *karena_heap__create(struct bpf_object *object, const char *name,
 					const struct karena_heap_opts *given)
 {
-	u64 page = getpagesize(), margin, most, bytes;
 	struct karena_heap_open request;
 	struct karena_heap_opts opts;
-	struct arena_plan plan = {};
-	int device, pager, saved;
 	struct karena_heap *heap;
 	struct bpf_map *arena;
+	int device, saved;
+	u64 bytes;
 
 	if (heap_request(&request, &opts, name, given, 0) || heap_name_check_free(name))
 		return NULL;
 	if (!object)
 		return fail_null(-EINVAL, "there is no BPF object to make the heap in");
+	if (libbpf_require(LIBBPF_SETUP))
+		return NULL;
 	arena = object_arena(object);
 	if (!arena)
 		return fail_null(
 			-ENOENT,
 			"the BPF object has no heap: add KARENA_HEAP(bytes) to its source");
-	if (bpf_map__fd(arena) < 0)
+	if (libbpf_has(LIBBPF_OBJECT) && own_libbpf.bpf_map__fd(arena) < 0)
 		return fail_null(-EINVAL,
 				 "load the object first, or call karena_heap__open_for() instead");
-
-	arena_globals(object, arena, &plan);
-	request.globals = plan.globals_digest;
-	margin = ALIGN(plan.globals_size, page);
-	most = bpf_map__max_entries(arena) * page - margin;
-	bytes = opts.bytes ?: ALIGN(arena_declared_bytes(object, arena), page) - margin;
-	if (bytes < KARENA_HEAP_MIN_SIZE || bytes > most)
-		return fail_null(-EINVAL,
-				 "a heap of %llu bytes: the least is %d, and the arena has %llu",
-				 bytes, KARENA_HEAP_MIN_SIZE, most);
+	bytes = heap_bytes(object, arena, opts.bytes);
+	if (!bytes)
+		return NULL;
 
 	device = device_open();
 	if (device < 0)
 		return NULL;
-	pager = pager_load(bpf_map__fd(arena));
-	heap = create_in(object, pager, device, &request, ALIGN(bytes, page));
+	heap = create_with(object, arena, device, &request, bytes);
 	saved = errno;
-	if (pager >= 0)
-		close(pager);
 	close(device);
 	errno = saved;
 	return heap;

@@ -24,6 +24,10 @@ int name_copy(char *to, const char *name);
 
 /* A new close-on-exec file of the device, its ABI checked; or a negative errno. */
 int device_open(void);
+/* The KARENA_FEATURE_* of the module, given any file of the device. */
+u64 device_features(int fd);
+/* 0 if the module has @features; else fail() with @err, and say that @what needs a newer one. */
+int device_require(int fd, u64 features, int err, const char *what);
 /* ioctl(), with a negative errno. It leaves no message. */
 int device_ioctl(int fd, unsigned long cmd, void *arg);
 

@@ -224,14 +224,15 @@ static void describe_bad_handles(struct karena_finding *finding,
 static void check_handles(struct karena_finding *finding)
 {
 	KARENA_OPTS(karena_bad_handles, report);
-	int fd = device_open(), err;
+	int fd = device_open(), err = -EOPNOTSUPP;
 	u64 calls = 0;
 
 	if (fd < 0) {
 		found(WARNING, "cannot tell until the device can be opened");
 		return;
 	}
-	err = device_ioctl(fd, KARENA_IOC_BAD_HANDLES, &report);
+	if (device_features(fd) & KARENA_FEATURE_BAD_HANDLES)
+		err = device_ioctl(fd, KARENA_IOC_BAD_HANDLES, &report);
 	close(fd);
 	for (int cause = 0; cause < KARENA_BAD_HANDLE_CAUSES; cause++)
 		calls += report.calls[cause];

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /* Queues and their consumers. */
-#include <fcntl.h>
 #include <karena/queue.h>
 #include <limits.h>
 #include <poll.h>
+#include <pthread.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -12,15 +12,13 @@
 #include "heap_internal.h"
 
 /*
- * A forked child shares the file that holds the consumer's place, so that cannot tell which
- * of the two may pop. A record lock can: it is not inherited, and it ends when its process
- * closes the file or dies. So a daemon takes over once its parent has gone.
+ * A forked child shares the file that holds the consumer's place, and either process may go on
+ * with it. So each call takes a mutex that they share, and that a death in the call releases.
  */
 struct karena_consumer {
 	struct karena_structure *queue;
-	u64 fork_depth; /* of the process that has the lock */
+	pthread_mutex_t *turn;
 	int fd;
-	int lock_fd;
 };
 
 struct karena_queue {
@@ -96,29 +94,48 @@ int karena_queue__each(const struct karena_queue *queue, karena_queue_visit_fn v
 	}
 }
 
-static noinline int take_lock(struct karena_consumer *consumer)
+static int make_turn(struct karena_consumer *consumer)
 {
-	struct flock all = { .l_type = F_WRLCK };
+	void *page = mmap(NULL, sizeof(pthread_mutex_t), PROT_READ | PROT_WRITE,
+			  MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+	pthread_mutexattr_t how;
+	int err;
 
-	if (!fcntl(consumer->lock_fd, F_SETLK, &all)) {
-		consumer->fork_depth = fork_depth;
+	if (page == MAP_FAILED)
+		return fail(-errno, "cannot prepare for fork(): %m");
+	consumer->turn = page;
+	pthread_mutexattr_init(&how);
+	pthread_mutexattr_setpshared(&how, PTHREAD_PROCESS_SHARED);
+	pthread_mutexattr_setrobust(&how, PTHREAD_MUTEX_ROBUST);
+	err = pthread_mutex_init(consumer->turn, &how);
+	pthread_mutexattr_destroy(&how);
+	return err ? fail(-err, "cannot prepare for fork(): %m") : 0;
+}
+
+static __always_inline int take_turn(struct karena_consumer *consumer)
+{
+	int err = pthread_mutex_trylock(consumer->turn);
+
+	/* A consumer may die at any step, and leaves the queue fit for the next. */
+	if (unlikely(err == EOWNERDEAD))
+		err = pthread_mutex_consistent(consumer->turn);
+	if (likely(!err))
 		return 0;
-	}
-	if (errno != EAGAIN && errno != EACCES)
-		return fail(-errno, "cannot lock the consumer's place: %m");
 	return fail(
 		-EBUSY,
-		"the consumer of queue \"%s\" was inherited by fork(), and another process still has it: close it there first",
+		"another thread, or a process that shares it through fork(), is in a call on the consumer of queue \"%s\"",
 		consumer->queue->info.name);
 }
 
-/* WITH_STRUCTURE() for the one process that may pop. */
-#define AS_CONSUMER(consumer, call)                                                \
-	({                                                                         \
-		int __err = 0;                                                     \
-		if (unlikely((consumer)->fork_depth != fork_depth))                \
-			__err = take_lock(consumer);                               \
-		unlikely(__err) ? __err : WITH_STRUCTURE((consumer)->queue, call); \
+/* WITH_STRUCTURE() for the one caller that may pop. */
+#define AS_CONSUMER(consumer, call)                                      \
+	({                                                               \
+		int __ret = take_turn(consumer);                         \
+		if (likely(!__ret)) {                                    \
+			__ret = WITH_STRUCTURE((consumer)->queue, call); \
+			pthread_mutex_unlock((consumer)->turn);          \
+		}                                                        \
+		__ret;                                                   \
 	})
 
 static int take_place(struct karena_consumer *consumer)
@@ -138,10 +155,7 @@ static int take_place(struct karena_consumer *consumer)
 		return fail(err, "cannot consume queue \"%s\": %s", s->info.name,
 			    err == -EBUSY ? "it has a consumer; close that one first" :
 					    strerror(-err));
-	consumer->lock_fd = memfd_create("karena-consumer", MFD_CLOEXEC);
-	if (consumer->lock_fd < 0)
-		return fail(-errno, "cannot prepare for fork(): %m");
-	return take_lock(consumer);
+	return make_turn(consumer);
 }
 
 struct karena_consumer *karena_consumer__open(struct karena_queue *queue)
@@ -151,7 +165,7 @@ struct karena_consumer *karena_consumer__open(struct karena_queue *queue)
 
 	if (!consumer)
 		return fail_null(-ENOMEM, "out of memory");
-	*consumer = (struct karena_consumer){ .queue = &queue->base, .fd = -1, .lock_fd = -1 };
+	*consumer = (struct karena_consumer){ .queue = &queue->base, .fd = -1 };
 	err = take_place(consumer);
 	if (!err)
 		return consumer;
@@ -166,8 +180,8 @@ void karena_consumer__close(struct karena_consumer *consumer)
 		return;
 	if (consumer->fd >= 0)
 		close(consumer->fd);
-	if (consumer->lock_fd >= 0)
-		close(consumer->lock_fd);
+	if (consumer->turn)
+		munmap(consumer->turn, sizeof(pthread_mutex_t));
 	free(consumer);
 }
 

@@ -4,10 +4,10 @@
 
 #include "heap_internal.h"
 
-/* A module of karena 0.1 has no annex, and refuses every field that came later. */
+/* Such a module refuses every field that came with abilities. */
 static bool module_is_old(const struct karena_heap *heap)
 {
-	return !heap->core.geometry.annex;
+	return !(heap->features & KARENA_FEATURE_ABILITIES);
 }
 
 static struct karena_structure_info request_for(const struct karena_heap *heap)
@@ -112,9 +112,6 @@ static const char *cause(struct karena_heap *heap, const struct karena_structure
 		return "no place is left; create the heap with a larger max_structures";
 	if (err == -ENOMEM)
 		return "the heap is full, or memory has run out";
-	if (err == -E2BIG ||
-	    (module_is_old(heap) && wanted->max_bytes && wanted->kind != KARENA_KIND_INTERN))
-		return "that needs a newer module; reload it";
 	if (err != -EINVAL)
 		return strerror(-err);
 
@@ -140,6 +137,18 @@ static const char *form_conflict(u32 wanted, bool classic_only, u32 found)
 	return NULL;
 }
 
+static int check_module_can(const struct karena_heap *heap,
+			    const struct karena_structure_info *wanted)
+{
+	if (wanted->form == KARENA_TREE_WIDE)
+		return device_require(heap->fd, KARENA_FEATURE_ABILITIES, -E2BIG,
+				      "a tree with 128-bit keys");
+	if (wanted->max_bytes && wanted->kind != KARENA_KIND_INTERN)
+		return device_require(heap->fd, KARENA_FEATURE_ABILITIES, -EINVAL,
+				      "a queue or tree with a max_bytes");
+	return 0;
+}
+
 static struct karena_structure *open_as(struct karena_heap *heap, const char *name,
 					enum karena_kind kind, enum karena_tree_form form,
 					const struct karena_structure_opts *given)
@@ -162,6 +171,8 @@ static struct karena_structure *open_as(struct karena_heap *heap, const char *na
 	else if (form != KARENA_TREE_FAST || !module_is_old(heap))
 		info.form = form;
 	info.max_bytes = opts.max_bytes;
+	if (check_module_can(heap, &info))
+		return NULL;
 	err = device_ioctl(heap->fd, KARENA_IOC_STRUCTURE_OPEN, &info);
 	if (err)
 		return fail_null(err, "cannot open %s \"%s\": %s", kind_name(kind), name,
@@ -239,15 +250,18 @@ int karena_structure__verify(struct karena_structure *structure)
 
 int karena_structure__remove(struct karena_structure *structure)
 {
-	int err = structure_ioctl(structure, KARENA_IOC_STRUCTURE_REMOVE);
-	const char *why = strerror(-err);
+	const char *why;
+	int err = device_require(structure->heap->fd, KARENA_FEATURE_ABILITIES, -ENOTTY,
+				 "removing a structure");
 
+	if (err)
+		return err;
+	err = structure_ioctl(structure, KARENA_IOC_STRUCTURE_REMOVE);
+	why = strerror(-err);
 	if (!err || err == -ENOENT)
 		return err;
 	if (err == -EBUSY)
 		why = "a program that is statically linked with karena 0.1 has it open, and would not notice; end that first";
-	else if (err == -ENOTTY)
-		why = "that needs a newer module; reload it";
 	return fail(err, "cannot remove %s \"%s\": %s", kind_name(structure->info.kind),
 		    structure->info.name, why);
 }

@@ -23,7 +23,6 @@ static struct karena_heap *heaps;
 static u64 last_serial;
 static pthread_key_t exit_key; /* only for its destructor */
 static bool hooked, unhooked;
-u64 fork_depth;
 static __thread int cancel_state;
 
 /* Its holders call close(), where a cancelled thread would end. */
@@ -92,7 +91,6 @@ static void in_child(void)
 	static struct karena_reader no_reader;
 	static struct karena_slot no_slot;
 
-	fork_depth++;
 	for (struct karena_heap *heap = heaps; heap; heap = heap->next)
 		leave(heap);
 	while (contexts) {

@@ -48,6 +48,14 @@ struct karena_tree *karena_tree__open_v2(struct karena_heap *heap, const char *n
 	return (struct karena_tree *)structure_open_tree(heap, name, KARENA_TREE_FAST, opts);
 }
 
+struct karena_tree *karena_tree__open_v3(struct karena_heap *heap, const char *name,
+					 const struct karena_structure_opts *opts)
+{
+	if (heap->core.geometry.classic)
+		return karena_tree__open(heap, name, opts);
+	return karena_tree__open_v2(heap, name, opts);
+}
+
 __u64 karena_tree__handle(const struct karena_tree *tree)
 {
 	return tree->base.info.handle;

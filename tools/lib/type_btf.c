@@ -1,102 +1,43 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /* Making a type: libbpf parses the BTF, and we copy one struct and what it holds out of it. */
-#include <bpf/libbpf.h>
-#include <dlfcn.h>
 #include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "libbpf.h"
 #include "type_internal.h"
 
-#define LIBBPF_SONAME "libbpf.so.1"
+/* The copy that has made each type's BTF. It is set before there is any type. */
+static const struct libbpf *libbpf;
 
-/* In the shared library these references are weak, and NULL unless the program has libbpf. */
-static struct {
-	__typeof__(bpf_object__btf) *bpf_object__btf;
-	__typeof__(btf__add_type) *btf__add_type;
-	__typeof__(btf__find_by_name_kind) *btf__find_by_name_kind;
-	__typeof__(btf__free) *btf__free;
-	__typeof__(btf__name_by_offset) *btf__name_by_offset;
-	__typeof__(btf__new) *btf__new;
-	__typeof__(btf__new_empty) *btf__new_empty;
-	__typeof__(btf__parse) *btf__parse;
-	__typeof__(btf__raw_data) *btf__raw_data;
-	__typeof__(btf__type_by_id) *btf__type_by_id;
-	__typeof__(btf__type_cnt) *btf__type_cnt;
-	__typeof__(btf_dump__dump_type) *btf_dump__dump_type;
-	__typeof__(btf_dump__free) *btf_dump__free;
-	__typeof__(btf_dump__new) *btf_dump__new;
-} libbpf = {
-	.bpf_object__btf = bpf_object__btf,
-	.btf__add_type = btf__add_type,
-	.btf__find_by_name_kind = btf__find_by_name_kind,
-	.btf__free = btf__free,
-	.btf__name_by_offset = btf__name_by_offset,
-	.btf__new = btf__new,
-	.btf__new_empty = btf__new_empty,
-	.btf__parse = btf__parse,
-	.btf__raw_data = btf__raw_data,
-	.btf__type_by_id = btf__type_by_id,
-	.btf__type_cnt = btf__type_cnt,
-	.btf_dump__dump_type = btf_dump__dump_type,
-	.btf_dump__free = btf_dump__free,
-	.btf_dump__new = btf_dump__new,
-};
-
-#define LOOK_UP(call) (complete &= !!(libbpf.call = dlsym(library, #call)))
-
-static void load_libbpf(void)
+static void choose_libbpf(void)
 {
-	bool complete = true;
-	void *library;
-
-	if (libbpf.btf__new)
-		return;
-	library = dlopen(LIBBPF_SONAME, RTLD_NOW | RTLD_LOCAL);
-	if (!library)
-		return;
-	LOOK_UP(bpf_object__btf);
-	LOOK_UP(btf__add_type);
-	LOOK_UP(btf__find_by_name_kind);
-	LOOK_UP(btf__free);
-	LOOK_UP(btf__name_by_offset);
-	LOOK_UP(btf__new);
-	LOOK_UP(btf__new_empty);
-	LOOK_UP(btf__parse);
-	LOOK_UP(btf__raw_data);
-	LOOK_UP(btf__type_by_id);
-	LOOK_UP(btf__type_cnt);
-	LOOK_UP(btf_dump__dump_type);
-	LOOK_UP(btf_dump__free);
-	LOOK_UP(btf_dump__new);
-	if (!complete)
-		libbpf.btf__new = NULL;
+	libbpf = libbpf_any(LIBBPF_BTF);
 }
 
 static int need_libbpf(void)
 {
 	static pthread_once_t once = PTHREAD_ONCE_INIT;
 
-	pthread_once(&once, load_libbpf);
-	if (!libbpf.btf__new)
-		return fail(-ELIBACC, "message types need " LIBBPF_SONAME ": install libbpf");
-	return 0;
+	pthread_once(&once, choose_libbpf);
+	/* Asking again leaves the message in this thread. */
+	return libbpf || libbpf_any(LIBBPF_BTF) ? 0 : -errno;
 }
 
 const struct btf_type *type_btf_at(const struct karena_type *type, u32 id)
 {
-	return libbpf.btf__type_by_id(type->btf, id);
+	return libbpf->btf__type_by_id(type->btf, id);
 }
 
 const char *type_btf_name(const struct karena_type *type, u32 offset)
 {
-	return libbpf.btf__name_by_offset(type->btf, offset) ?: "";
+	return libbpf->btf__name_by_offset(type->btf, offset) ?: "";
 }
 
 const void *type_btf_bytes(const struct karena_type *type, u32 *size)
 {
-	return libbpf.btf__raw_data(type->btf, size);
+	return libbpf->btf__raw_data(type->btf, size);
 }
 
 /* The copy takes types in the order in which it first hears of them. */
@@ -117,7 +58,7 @@ static int too_large(void)
 /* Names reach terminals and C compilers as they are, so they have to be C's. */
 static int check_name(struct copy *copy, u32 offset, bool spaces)
 {
-	const char *name = libbpf.btf__name_by_offset(copy->from, offset);
+	const char *name = libbpf->btf__name_by_offset(copy->from, offset);
 
 	if (!name)
 		return fail(-EINVAL, "the BTF refers to a name that it does not have");
@@ -158,7 +99,7 @@ static int check_names(struct copy *copy, const struct btf_type *type)
 /* Change *@id from an old id to its new one. */
 static int renumber(struct copy *copy, u32 *id)
 {
-	if (*id >= libbpf.btf__type_cnt(copy->from))
+	if (*id >= libbpf->btf__type_cnt(copy->from))
 		return fail(-EINVAL, "the BTF refers to type %u, which it does not have", *id);
 	if (*id && !copy->new_ids[*id]) {
 		copy->new_ids[*id] = ++copy->last_id;
@@ -205,7 +146,7 @@ static int renumber_references(struct copy *copy, struct btf_type *type)
 
 static int copy_type(struct copy *copy, u32 new_id)
 {
-	const struct btf_type *type = libbpf.btf__type_by_id(copy->from, copy->old_ids[new_id]);
+	const struct btf_type *type = libbpf->btf__type_by_id(copy->from, copy->old_ids[new_id]);
 	int err = check_names(copy, type);
 
 	if (err)
@@ -213,17 +154,17 @@ static int copy_type(struct copy *copy, u32 new_id)
 	copy->bytes += sizeof(*type);
 	if (copy->bytes > KARENA_TYPE_MAX_BYTES)
 		return too_large();
-	err = libbpf.btf__add_type(copy->to, copy->from, type);
+	err = libbpf->btf__add_type(copy->to, copy->from, type);
 	if (err < 0)
 		return fail(err, "cannot copy the type's BTF: %m");
 	/* The copy has the old ids, and libbpf has no call to change them. */
 	return renumber_references(copy,
-				   (struct btf_type *)libbpf.btf__type_by_id(copy->to, new_id));
+				   (struct btf_type *)libbpf->btf__type_by_id(copy->to, new_id));
 }
 
 static int copy_all(struct btf *to, const struct btf *from, u32 root)
 {
-	u32 count = libbpf.btf__type_cnt(from), size;
+	u32 count = libbpf->btf__type_cnt(from), size;
 	struct copy copy = { from, to, calloc(2 * (size_t)count, sizeof(u32)) };
 	int err;
 
@@ -237,7 +178,7 @@ static int copy_all(struct btf *to, const struct btf *from, u32 root)
 	if (err)
 		return err;
 	/* This also makes the bytes now, so that later calls change nothing. */
-	if (!libbpf.btf__raw_data(to, &size))
+	if (!libbpf->btf__raw_data(to, &size))
 		return fail(-ENOMEM, "out of memory");
 	return size > KARENA_TYPE_MAX_BYTES ? too_large() : 0;
 }
@@ -251,7 +192,7 @@ static int find_root(const struct btf *btf, const char *name)
 	if (!strncmp(name, "struct ", 7))
 		name += 7;
 	for (size_t i = 0; *name && i < ARRAY_SIZE(kinds); i++) {
-		int id = libbpf.btf__find_by_name_kind(btf, name, kinds[i]);
+		int id = libbpf->btf__find_by_name_kind(btf, name, kinds[i]);
 
 		if (id > 0)
 			return id;
@@ -271,7 +212,7 @@ static struct karena_type *type_new(const struct btf *from, const char *name)
 		return NULL;
 	type = calloc(1, sizeof(*type));
 	if (type)
-		type->btf = libbpf.btf__new_empty();
+		type->btf = libbpf->btf__new_empty();
 	if (!type || !type->btf)
 		fail(-ENOMEM, "out of memory");
 	else if (!copy_all(type->btf, from, root) && !type_build_fields(type))
@@ -286,7 +227,7 @@ static struct karena_type *type_new_consuming(struct btf *from, const char *name
 	struct karena_type *type = type_new(from, name);
 	int saved = errno;
 
-	libbpf.btf__free(from);
+	libbpf->btf__free(from);
 	errno = saved;
 	return type;
 }
@@ -297,9 +238,9 @@ struct karena_type *karena_type__from_object(const struct bpf_object *object, co
 
 	if (!object || !name)
 		return fail_null(-EINVAL, "a type takes a BPF object and the name of a struct");
-	if (need_libbpf())
+	if (libbpf_require(LIBBPF_OBJECT | LIBBPF_BTF) || need_libbpf())
 		return NULL;
-	btf = libbpf.bpf_object__btf(object);
+	btf = libbpf->bpf_object__btf(object);
 	if (!btf)
 		return fail_null(-ENOENT, "the BPF object has no BTF: compile it with -g");
 	return type_new(btf, name);
@@ -315,7 +256,7 @@ struct karena_type *karena_type__from_file(const char *path, const char *name)
 		return NULL;
 	if (access(path, R_OK))
 		return fail_null(-errno, "cannot read \"%s\": %m", path);
-	btf = libbpf.btf__parse(path, NULL);
+	btf = libbpf->btf__parse(path, NULL);
 	if (!btf)
 		return fail_null(-EINVAL, "\"%s\" is neither BTF nor an object compiled with -g",
 				 path);
@@ -328,7 +269,7 @@ struct karena_type *karena_type__from_btf(const void *bytes, size_t size, const 
 
 	if (need_libbpf())
 		return NULL;
-	btf = bytes && size <= U32_MAX ? libbpf.btf__new(bytes, size) : NULL;
+	btf = bytes && size <= U32_MAX ? libbpf->btf__new(bytes, size) : NULL;
 	if (!btf)
 		return fail_null(-EINVAL, "the type's bytes are not valid BTF");
 	return type_new_consuming(btf, name);
@@ -343,7 +284,7 @@ void karena_type__free(struct karena_type *type)
 	for (u32 i = 0; i < type->nr_fields; i++)
 		free(type->fields[i].constants);
 	free(type->fields);
-	libbpf.btf__free(type->btf);
+	libbpf->btf__free(type->btf);
 	free(type);
 	errno = saved;
 }
@@ -353,19 +294,32 @@ static void print_c(void *out, const char *format, va_list args)
 	vfprintf(out, format, args);
 }
 
+/* The program's libbpf may lack the dumper, and another copy can only be given bytes. */
+static int dump_c(const struct libbpf *dumper, const struct karena_type *type, FILE *out)
+{
+	u32 size;
+	const void *bytes = type_btf_bytes(type, &size);
+	struct btf *btf = bytes ? dumper->btf__new(bytes, size) : NULL;
+	struct btf_dump *dump = btf ? dumper->btf_dump__new(btf, print_c, out, NULL) : NULL;
+	int err = dump ? dumper->btf_dump__dump_type(dump, 1) : -ENOMEM;
+
+	dumper->btf_dump__free(dump);
+	dumper->btf__free(btf);
+	return err;
+}
+
 char *karena_type__to_c(const struct karena_type *type)
 {
-	struct btf_dump *dump = NULL;
-	int err = -ENOMEM;
+	const struct libbpf *dumper = libbpf_any(LIBBPF_BTF | LIBBPF_DUMP);
 	char *text = NULL;
 	size_t len;
-	FILE *out = open_memstream(&text, &len);
+	FILE *out;
+	int err;
 
-	if (out)
-		dump = libbpf.btf_dump__new(type->btf, print_c, out, NULL);
-	if (dump)
-		err = libbpf.btf_dump__dump_type(dump, 1);
-	libbpf.btf_dump__free(dump);
+	if (!dumper)
+		return NULL;
+	out = open_memstream(&text, &len);
+	err = out ? dump_c(dumper, type, out) : -ENOMEM;
 	if (out && fclose(out))
 		err = -ENOMEM;
 	if (!err)

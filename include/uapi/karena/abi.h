@@ -94,11 +94,31 @@ struct karena_object_info {
 	char name[KARENA_NAME_SIZE];
 };
 
+/* Channels with lanes, with their times, merges and split readers. */
+#define KARENA_FEATURE_LANES (1ULL << 0)
+/* The bytes and max_writers of a channel's configuration. */
+#define KARENA_FEATURE_SIZING (1ULL << 1)
+/* KARENA_SUBSCRIBE_F_LOSSES, and the header's count of failed publishes. */
+#define KARENA_FEATURE_LOSSES (1ULL << 2)
+/* KARENA_IOC_CHANNEL_GET_TYPE and KARENA_IOC_CHANNEL_SET_TYPE. */
+#define KARENA_FEATURE_TYPES (1ULL << 3)
+/* KARENA_IOC_BAD_HANDLES. */
+#define KARENA_FEATURE_BAD_HANDLES (1ULL << 4)
+/* Creating a heap by address and with globals, KARENA_IOC_MAKE_ROOM, KARENA_IOC_HEAP_ARENA. */
+#define KARENA_FEATURE_ARENAS (1ULL << 5)
+/* The KARENA_CAN_* abilities: fast and wide trees, limits on queues and trees, and removal. */
+#define KARENA_FEATURE_ABILITIES (1ULL << 6)
+/* The classic field of a heap's geometry. */
+#define KARENA_FEATURE_CLASSIC_HEAPS (1ULL << 7)
+
 /**
  * struct karena_version - argument of KARENA_IOC_VERSION
  * @size: of this structure
  * @abi: out: the module's KARENA_ABI_VERSION
- * @features: out: a bit for each later addition; none yet
+ * @features: out: KARENA_FEATURE_*
+ *
+ * Modules 0.1 and 0.2 both give no features. One of those that has KARENA_IOC_BAD_HANDLES
+ * is 0.2, and has all up to KARENA_FEATURE_ABILITIES.
  */
 struct karena_version {
 	__u32 size;

@@ -290,6 +290,8 @@ struct karena_channel_open {
  * @rights: KARENA_RIGHT_* of the file that asked
  * @created: 1 if opening that file created the channel
  * @geometry: its configuration and layout
+ * @reserved: zero. A caller whose structure ends before this may be libkarena 0.1, and gets
+ *            0 for a max_writers that nobody has set.
  */
 struct karena_channel_info {
 	__u32 size;
@@ -297,6 +299,7 @@ struct karena_channel_info {
 	__u32 rights;
 	__u32 created;
 	struct karena_channel_geometry geometry;
+	__u64 reserved;
 };
 
 /* The caller knows lanes. A channel that has them answers -EPROTO without this. */

@@ -199,6 +199,8 @@ struct karena_stall {
  * @poll_budget: the most blocks that one poll frees; 32 by default
  * @stall_threshold: epochs after which a reader counts as stalled; 100 by default
  * @reserved: zero
+ * @classic: 1 if libkarena is to give new trees the classic form by default, as in a heap
+ *           from karena_heap__create(); else 0
  * @annex: out: 1 if the mapping ends in an annex, which heap_layout.h describes
  */
 struct karena_heap_geometry {
@@ -212,7 +214,8 @@ struct karena_heap_geometry {
 	__u32 retire_threshold;
 	__u32 poll_budget;
 	__u32 stall_threshold;
-	__u32 reserved[3];
+	__u32 reserved[2];
+	__u32 classic;
 	__u32 annex;
 };
 

@@ -112,9 +112,8 @@ KARENA_API int karena_queue__each(const struct karena_queue *queue, karena_queue
  * karena_consumer__open() - take the one consumer's place
  * @queue: an open queue
  *
- * The place is free again when the last copy of its fd is closed. A forked child
- * that pops or peeks gets -EBUSY until the parent has closed the consumer or ended.
- * Then the first child to try takes over, as a daemon needs.
+ * The place is free again when the last copy of its fd is closed. After fork(), parent
+ * and child can both use the consumer. If two pop or peek at once, one gets -EBUSY.
  *
  * Context: Any thread.
  * Return: the consumer; NULL with EBUSY if the place is taken.

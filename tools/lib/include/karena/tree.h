@@ -17,10 +17,11 @@ struct karena_tree;
  * @name: within the heap
  * @opts: NULL to create it if it is not there
  *
- * A new tree gets the fast form, which programs that were linked statically with
- * karena 0.1 cannot open. To share it with those, give the flag KARENA_F_CLASSIC.
+ * A new tree gets the fast form; or the classic one, with the flag KARENA_F_CLASSIC or in a
+ * heap from karena_heap__create(). Programs that were linked statically with karena 0.1 can
+ * open only the classic form.
  *
- * A macro turns each call into one of karena_tree__open_v2(). The symbol of this
+ * A macro turns each call into one of karena_tree__open_v3(). The symbol of this
  * name, which older programs call, creates trees of the classic form.
  *
  * Context: Any thread.
@@ -32,7 +33,7 @@ KARENA_API struct karena_tree *karena_tree__open(struct karena_heap *heap, const
 						 const struct karena_structure_opts *opts);
 
 /**
- * karena_tree__open_v2() - the symbol behind karena_tree__open(), for other languages
+ * karena_tree__open_v2() - karena_tree__open(), with the fast form in any heap
  * @heap: an open heap
  * @name: within the heap
  * @opts: NULL to create it if it is not there
@@ -43,7 +44,19 @@ KARENA_API struct karena_tree *karena_tree__open(struct karena_heap *heap, const
 KARENA_API struct karena_tree *karena_tree__open_v2(struct karena_heap *heap, const char *name,
 						    const struct karena_structure_opts *opts);
 
-#define karena_tree__open(...) karena_tree__open_v2(__VA_ARGS__)
+/**
+ * karena_tree__open_v3() - the symbol behind karena_tree__open(), for other languages
+ * @heap: an open heap
+ * @name: within the heap
+ * @opts: NULL to create it if it is not there
+ *
+ * Context: Any thread.
+ * Return: as karena_tree__open().
+ */
+KARENA_API struct karena_tree *karena_tree__open_v3(struct karena_heap *heap, const char *name,
+						    const struct karena_structure_opts *opts);
+
+#define karena_tree__open(...) karena_tree__open_v3(__VA_ARGS__)
 
 /**
  * karena_tree__handle() - get the handle by which BPF programs name it
