@@ -13,7 +13,7 @@ make test-model        core/ under weak memory   [T=NAME] [ARGS=...]
 make mutants           check that those tests miss no barrier  [FILES=...] [T=NAME]
 make test-vm           the kselftests, one boot  [T=NAME] [KERNEL=newest|rt|arm64] [ARGS=...]
 make test-flows        a million flows through the flow table example, in a VM
-make test-compat       the released programs, on this module and library
+make test-compat       each release's programs and selftests  [T=NAME] [PARTS=...]
 make test-host         the scripts that build, install and guard the interfaces
 make test-arm64        the kselftests on arm64 with 4 and 16 KiB pages; native tests too
 make test-debug        the kselftests on a kernel with KASAN, lockdep and kmemleak

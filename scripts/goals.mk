@@ -80,17 +80,22 @@ compat-tests: tools
 on_newest := arena channel_bpf channel_wake consumer context doctor epoch filemon_events fleet \
 	heap hotplug intern lanes module pressure process tree_forms upgrade
 
+# Of each release's own, those that are quick and cover most calls.
+released_tests := channel channel_wake heap
+
 test:
-	+$(call build_for,stable) selftests native-tests model-tests compat-tests module test-module
+	+$(call build_for,stable) selftests native-tests model-tests module test-module
+	+$(call build_for,stable) compat-tests T='$(or $(T),$(released_tests))'
 	+$(call build_for,newest) module test-module
-	$(Q)ON_NEWEST='$(on_newest)' scripts/run-tests stable newest compat native model host
+	$(Q)ON_NEWEST='$(on_newest)' RELEASED_TESTS='$(released_tests)' scripts/run-tests stable \
+		newest compat-mixed,static,dynamic,rebuilt,module native model host 256-cpus
 
 test-compat:
-	+$(call build_for,stable) compat-tests module
-	$(Q)scripts/run-tests compat
+	+$(call build_for,stable) compat-tests module test-module
+	$(Q)scripts/run-tests $(addprefix compat-,$(or $(PARTS),static dynamic rebuilt module mixed))
 
 test-host:
-	+$(call build_for,stable) all
+	+$(call build_for,stable) all compat-tests T='$(released_tests)'
 	$(Q)scripts/run-tests host
 
 test-arm64:

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The BPF half of peer.c. Like it, this uses only what the released commit has. */
+/* The BPF half of peer.c. Like it, this uses only what the first release has. */
 #include "vmlinux.h"
 #include <karena.bpf.h>
 

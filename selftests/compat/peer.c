@@ -1,15 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * One of several processes, built from different releases, that share a heap and a channel.
- * It uses only what the released commit has.
+ * It uses only what the first release has.
  *
- *   peer make [fast]   create them, to last; with "fast", the tree has this build's own form
+ *   peer make          create them, to last
+ *   peer open          open them, and create any structure that is missing
  *   peer remove        remove them, if they exist
  *   peer work N        be worker N: use every structure, from BPF and from here in turn,
  *                      and print how many words it was the first to intern
  *   peer subscribe     check that each worker's messages come whole and in order
  *   peer consume       the same for the queue
  *   peer check         once the workers have ended: check what is in the tree
+ *   peer copy          create a channel from the configuration that another reports
+ *   peer globals       fill a heap that lies beside __arena globals, and check both
  */
 #include <bpf/bpf.h>
 #include <err.h>
@@ -18,6 +21,7 @@
 #include <unistd.h>
 
 #include "peer.skel.h"
+#include "peer_globals.skel.h"
 
 #define WORKERS 3
 #define STEPS 3000
@@ -40,27 +44,58 @@ static __u64 key_of(__u64 worker, __u64 step)
 	return (step + 1) * WORKERS + worker;
 }
 
-static void open_structures(const struct karena_structure_opts *tree_opts)
+static void open_structures(void)
 {
 	need((queue = karena_queue__open(heap, "queue", NULL)));
-	need((tree = karena_tree__open(heap, "tree", tree_opts)));
+	need((tree = karena_tree__open(heap, "tree", NULL)));
 	need((store = karena_intern__open(heap, "store", NULL)));
 }
 
-static void make(bool fast)
+static void make(void)
 {
 	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_PERSIST,
 		    .config = { .capacity = 16384 });
-	KARENA_OPTS(karena_structure_opts, tree_opts, .flags = KARENA_F_CREATE);
 	KARENA_OPTS(karena_heap_opts, lasting, .flags = KARENA_F_PERSIST);
 	struct peer_bpf *bpf = peer_bpf__open_and_load();
 
-#ifdef KARENA_F_CLASSIC
-	tree_opts.flags |= fast ? 0 : KARENA_F_CLASSIC;
-#endif
 	need(bpf && (heap = karena_heap__create(bpf->obj, "mixed", &lasting)));
 	need(karena_channel__open("mixed", &opts));
-	open_structures(&tree_opts);
+	open_structures();
+}
+
+static void copy(void)
+{
+	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_EXCL);
+	KARENA_OPTS(karena_channel_info, first);
+	KARENA_OPTS(karena_channel_info, second);
+
+	need((channel = karena_channel__open("original", &opts)));
+	need(!karena_channel__info(channel, NULL, &first));
+	opts.config = first.geometry.config;
+	need((channel = karena_channel__open("copy", &opts)));
+	need(!karena_channel__info(channel, NULL, &second));
+	need(!memcmp(&first.geometry.config, &second.geometry.config, sizeof(opts.config)));
+	for (__u32 i = 0; i < first.geometry.nr_tiers; i++)
+		need(first.geometry.tiers[i].keeps == second.geometry.tiers[i].keeps);
+}
+
+static void use_globals(void)
+{
+	struct peer_globals_bpf *bpf = peer_globals_bpf__open_and_load();
+	LIBBPF_OPTS(bpf_test_run_opts, run);
+
+	need(bpf && (heap = karena_heap__create(bpf->obj, "globals", NULL)));
+	need((tree = karena_tree__open(heap, "tree", NULL)));
+	for (__u64 key = 0; !karena_tree__insert(tree, key, key); key++)
+		;
+	need(!bpf_prog_test_run_opts(bpf_program__fd(bpf->progs.overwrite), &run));
+	need(run.retval == 7 && !karena_structure__verify(karena_tree__structure(tree)));
+}
+
+static void remove_both(void)
+{
+	karena_channel__unlink("mixed", NULL);
+	karena_heap__unlink("mixed");
 }
 
 static int step_here(struct karena_publisher *publisher, __u64 key, __u64 old_key, __u64 word)
@@ -161,24 +196,13 @@ static void check_tree(void)
 	need(karena_tree__count(tree) == WORKERS);
 }
 
-int main(int argc, char **argv)
+static void use_existing(const char *role, const char *number)
 {
-	const char *role = argc > 1 ? argv[1] : "";
-
-	if (!strcmp(role, "make")) {
-		make(argc > 2);
-		return 0;
-	}
-	if (!strcmp(role, "remove")) {
-		karena_channel__unlink("mixed", NULL);
-		karena_heap__unlink("mixed");
-		return 0;
-	}
 	need((channel = karena_channel__open("mixed", NULL)));
 	need((heap = karena_heap__open("mixed")));
-	open_structures(NULL);
-	if (!strcmp(role, "work") && argc > 2)
-		work(atoi(argv[2]));
+	open_structures();
+	if (!strcmp(role, "work") && number)
+		work(atoi(number));
 	else if (!strcmp(role, "subscribe"))
 		subscribe();
 	else if (!strcmp(role, "consume"))
@@ -186,6 +210,21 @@ int main(int argc, char **argv)
 	else if (!strcmp(role, "check"))
 		check_tree();
 	else
-		errx(2, "usage: peer make [fast] | remove | work N | subscribe | consume | check");
+		need(!strcmp(role, "open"));
+}
+
+int main(int argc, char **argv)
+{
+	need(argc > 1);
+	if (!strcmp(argv[1], "make"))
+		make();
+	else if (!strcmp(argv[1], "remove"))
+		remove_both();
+	else if (!strcmp(argv[1], "copy"))
+		copy();
+	else if (!strcmp(argv[1], "globals"))
+		use_globals();
+	else
+		use_existing(argv[1], argv[2]);
 	return 0;
 }

@@ -19,6 +19,7 @@ the_guard_names_every_break() {
 	sed -i '/KARENA_API.*queue__push(/s/__u64/__u32/' $library/queue.h
 	sed -i '/^extern.*queue_push(/s/__u64 key/__u32 key/' bpf/karena/queue.bpf.h
 	sed -i '/karena_tree__min;/d' tools/lib/libkarena.map
+	sed -i '/karena_tree128__min;/d' tools/lib/libkarena.map
 
 	if GIT_DIR=$top/.git "$top/scripts/check-interface" \
 		"$("$top/scripts/kernel-release" --dir stable)/vmlinux" \
@@ -28,8 +29,10 @@ the_guard_names_every_break() {
 	for fact in karena_channel_config.max_size karena_pair.key 'sizeof(karena_pair)' \
 		KARENA_INTERN_MAX 'karena_queue__push()' 'bpf_karena_queue_push()' \
 		'symbol karena_tree__min'; do
-		grep -F "$fact: was " faults
+		[ "$(grep -cF "$fact: was " faults)" = "$(wc -l <RELEASED)" ]
 	done
+	# The first release did not have it.
+	[ "$(grep -cF 'symbol karena_tree128__min: was ' faults)" = $(($(wc -l <RELEASED) - 1)) ]
 }
 
 run_cases the_guard_names_every_break
