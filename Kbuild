@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 obj-m := karena.o
-karena-y := $(patsubst $(src)/%.c,%.o,$(sort $(wildcard $(src)/kmod/*.c $(src)/core/*.c)))
+karena-sources := $(wildcard $(addprefix $(src)/,kmod/*.c kmod/*/*.c core/*/*.c))
+karena-y := $(patsubst $(src)/%.c,%.o,$(sort $(karena-sources)))
 
 ccflags-y := -I$(src) -I$(src)/include/uapi
 

@@ -8,7 +8,7 @@
 #include <linux/slab.h>
 #include <linux/uaccess.h>
 
-#include "arena.h"
+#include "kmod/heap/arena.h"
 #include "device.h"
 
 struct karena_file {

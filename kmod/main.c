@@ -5,7 +5,7 @@
 #include "defer.h"
 #include "device.h"
 #include "kfuncs.h"
-#include "wake_thread.h"
+#include "kmod/channel/wake_thread.h"
 
 static int __init karena_init(void)
 {

@@ -107,8 +107,8 @@ EXAMPLE_SKELETONS := $(call skeletons,$(wildcard $(top)/samples/*/*.bpf.c))
 
 # libkarena
 
-CORE_OBJS := $(call objects,$(wildcard $(top)/core/*.c))
-LIB_OBJS := $(call objects,$(wildcard $(top)/tools/lib/*.c)) $(CORE_OBJS)
+CORE_OBJS := $(call objects,$(wildcard $(top)/core/*/*.c))
+LIB_OBJS := $(call objects,$(wildcard $(top)/tools/lib/*.c $(top)/tools/lib/*/*.c)) $(CORE_OBJS)
 LIBKARENA := $(O)/lib/libkarena.a
 
 $(LIB_OBJS): USER_FLAGS += -fPIC -fvisibility=hidden -fno-semantic-interposition \

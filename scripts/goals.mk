@@ -60,7 +60,7 @@ docs: $(MAN_PAGES)
 # Tests
 
 selftests: tools
-	+$(Q)$(MAKE) -C selftests
+	+$(Q)$(MAKE) -C selftests/vm
 
 native-tests:
 	+$(Q)$(MAKE) -C selftests/native

@@ -54,7 +54,7 @@ device_files := $(call into,$(UDEVDIR),packaging/60-karena.rules) \
 	packaging/karena.sysusers:$(SYSUSERSDIR)/karena.conf
 module_files := $(call into,$(MODULEDIR),$(MODULE))
 dkms_files := $(call into,$(DKMSDIR),Kbuild $(O)/dkms.conf scripts/kbuild scripts/find-btf) \
-	$(call into,$(DKMSDIR),$(wildcard kmod/*.[ch] core/*.[ch] include/uapi/karena/*.h),.)
+	$(call into,$(DKMSDIR),$(shell find kmod core include -name '*.[ch]'),.)
 
 sources = $(foreach pair,$(1),$(firstword $(subst :, ,$(pair))))
 destinations = $(foreach pair,$(1),$(lastword $(subst :, ,$(pair))))
@@ -109,9 +109,9 @@ uninstall:
 
 # The layout that the kernel's "make kselftest-install" makes.
 install-selftests: selftests
-	+$(Q)$(MAKE) -C selftests install INSTALL_PATH=$(abspath $(INSTALL_PATH))/karena
+	+$(Q)$(MAKE) -C selftests/vm install INSTALL_PATH=$(abspath $(INSTALL_PATH))/karena
 	$(Q)cp -r $(KSELFTEST)/run_kselftest.sh $(KSELFTEST)/kselftest $(INSTALL_PATH)
-	+$(Q)$(MAKE) -s -C selftests emit_tests COLLECTION=karena \
+	+$(Q)$(MAKE) -s -C selftests/vm emit_tests COLLECTION=karena \
 		>$(INSTALL_PATH)/kselftest-list.txt
 
 # From a copy, since setuptools builds in place.

@@ -15,7 +15,7 @@ endif
 
 release := $(or $(shell cut -d'"' -f2 $(kdir)/include/generated/utsrelease.h 2>/dev/null),unknown)
 MODULE := $(O)/module/$(release)/karena.ko
-TEST_MODULE := $(if $(wildcard $(top)/selftests/module/*.c), \
+TEST_MODULE := $(if $(wildcard $(top)/selftests/vm/module/*.c), \
 	$(O)/test-module/$(release)/karena_test.ko)
 
 # A kfunc has no declaration. The compiler reports any other function that lacks one.
@@ -32,7 +32,7 @@ module_sources := $(addprefix $(top)/,Kbuild kmod core include)
 $(MODULE): $(call module_inputs,$(module_sources))
 	$(call build_module,$(module_sources))
 
-test_module_sources := $(wildcard $(top)/selftests/module/*) $(top)/include
+test_module_sources := $(wildcard $(top)/selftests/vm/module/*) $(top)/include
 $(TEST_MODULE): $(call module_inputs,$(test_module_sources))
 	$(call build_module,$(test_module_sources))
 

@@ -4,6 +4,7 @@
 # Makefile describes. Each goal makes the directory of its name, beside $(O).
 
 .DEFAULT_GOAL :=
+vm := $(firstword $(wildcard selftests/vm) selftests)
 names := $(if $(T),$(T:_test=),*)
 sources_in = $(filter-out %.bpf.c,$(wildcard $(1)/*.c))
 
@@ -11,14 +12,14 @@ sources_in = $(filter-out %.bpf.c,$(wildcard $(1)/*.c))
 command_dirs := $(foreach command,$(notdir $(COMMANDS)), \
 	$(wildcard $(addsuffix /$(command:karena-%=%),tools samples)))
 command_of = $(patsubst karena-karena,karena,karena-$(notdir $(1)))
-scripts := $(wildcard $(names:%=selftests/%_test.sh))
-tests := $(wildcard $(names:%=selftests/%_test.c)) $(if $(scripts),$(wildcard selftests/helpers/*.c))
+scripts := $(wildcard $(names:%=$(vm)/%_test.sh))
+tests := $(wildcard $(names:%=$(vm)/%_test.c)) $(if $(scripts),$(wildcard $(vm)/helpers/*.c))
 
-test_lib := $(call objects,$(wildcard selftests/lib/*.c))
+test_lib := $(call objects,$(wildcard $(vm)/lib/*.c))
 $(call objects,$(tests)) $(test_lib): USER_FLAGS += -Iselftests/include -isystem $(KSELFTEST) \
-	-Iselftests -I$(O)/skel/selftests/progs
+	-I$(vm) -I$(O)/skel/$(vm)/progs
 $(call objects,$(tests)) $(test_lib): | $(EXAMPLE_SKELETONS) \
-	$(call skeletons,$(wildcard selftests/progs/*.bpf.c))
+	$(call skeletons,$(wildcard $(vm)/progs/*.bpf.c))
 $(call objects,peer/peer.c): | $(call skeletons,$(wildcard peer/*.bpf.c))
 
 static_library := $(LIBKARENA)
@@ -47,7 +48,7 @@ $(foreach form,$(with_selftests),$(foreach source,$(tests), \
 
 # What that commit's selftests/Makefile puts beside the tests.
 -include tools/go/rules.mk
-beside := $(wildcard selftests/*_test.sh) selftests/lib $(KSELFTEST)/kselftest/ktap_helpers.sh
+beside := $(wildcard $(vm)/*_test.sh) selftests/lib $(KSELFTEST)/kselftest/ktap_helpers.sh
 beside += $(patsubst %.c,$(O)/obj/%.o,$(wildcard samples/noloader/noloader.bpf.c))
 beside += $(if $(filter %/go_test.sh,$(scripts)),$(O)/selftests/go)
 

@@ -7,7 +7,7 @@ include ../../scripts/common.mk
 
 SECONDS ?= 60
 fuzzers := $(patsubst %.c,$(O)/fuzz/%,$(wildcard *_fuzz.c))
-shared := $(wildcard $(top)/core/*.c) \
+shared := $(wildcard $(top)/core/*/*.c) \
 	$(addprefix $(top)/selftests/native/lib/,fiber.c sanitizers.c schedule.c test_heap.c)
 sanitize := -fsanitize=address,undefined -fno-sanitize-recover=all
 
@@ -22,8 +22,8 @@ $(O)/obj/fuzz/%.o: $(top)/%.c $(TOOLCHAIN)
 $(O)/fuzz/%: $(O)/obj/fuzz/selftests/fuzz/%.o $(shared:$(top)/%.c=$(O)/obj/fuzz/%.o)
 	$(call step,LINK) $(CLANG) $(sanitize) -fsanitize=fuzzer -o $@ $^ -lm -pthread
 
-decoder := $(wildcard $(top)/tools/lib/type_*.c) \
-	$(addprefix $(top)/tools/,lib/common.c karena/fields.c common/text.c)
+decoder := $(wildcard $(top)/tools/lib/channel/type_*.c) \
+	$(addprefix $(top)/tools/,lib/common.c lib/libbpf.c karena/fields.c common/text.c)
 $(O)/fuzz/type_fuzz: $(O)/obj/fuzz/selftests/fuzz/type_fuzz.o $(decoder:$(top)/%.c=$(O)/obj/fuzz/%.o)
 	$(call step,LINK) $(CLANG) $(sanitize) -fsanitize=fuzzer -o $@ $^ $(PKG_LIBS) -lm -pthread
 

@@ -2,11 +2,11 @@
 /* Operations on a heap, mixed with junk in it. ASan sees any step outside; a time-out, any hang. */
 #include <assert.h>
 
-#include "core/block.h"
-#include "core/epoch.h"
-#include "core/intern.h"
-#include "core/queue.h"
-#include "core/tree_form.h"
+#include "core/heap/block.h"
+#include "core/heap/epoch.h"
+#include "core/heap/intern.h"
+#include "core/heap/queue.h"
+#include "core/heap/tree_form.h"
 #include "input.h"
 #include "selftests/native/lib/test_heap.h"
 

@@ -3,8 +3,8 @@
 #include <assert.h>
 #include <stdlib.h>
 
-#include "core/channel.h"
-#include "core/lanes.h"
+#include "core/channel/ordered.h"
+#include "core/channel/lanes.h"
 #include "input.h"
 
 #define MAX_SIZE 3000

@@ -10,7 +10,7 @@
 
 #include "input.h"
 #include "tools/karena/fields.h"
-#include "tools/lib/type_internal.h"
+#include "tools/lib/channel/type_internal.h"
 
 #define MAX_TYPES 24
 #define MAX_MEMBERS 7

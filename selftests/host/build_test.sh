@@ -16,7 +16,7 @@ copy_headers() { headers_without_vmlinux "$("$top/scripts/kernel-release" --dir 
 
 build_small_module() {
 	"$top/scripts/build-module" "$PWD/$1" "$PWD/$1-out/karena_test.ko" \
-		"$top"/selftests/module/* "$top/include"
+		"$top"/selftests/vm/module/* "$top/include"
 }
 
 btf_of() { objcopy --dump-section .BTF=section "$1" copy && cat section; }

@@ -10,7 +10,7 @@ tests := $(basename $(wildcard $(names:=_test.c)))
 # The native tests' rigs run here too; their scheduler does not.
 rigs := $(filter-out %/fiber.c %/sanitizers.c %/schedule.c, \
 	$(wildcard $(top)/selftests/native/lib/*.c))
-watched := $(wildcard $(top)/core/*.c $(CURDIR)/*_rig.c) $(rigs)
+watched := $(wildcard $(top)/core/*/*.c $(CURDIR)/*_rig.c) $(rigs)
 watched := $(watched:$(top)/%.c=$(O)/obj/model/%.o)
 runtime := $(call objects,$(wildcard lib/*.c lib/*.cpp))
 

@@ -2,8 +2,8 @@
 /* The allocator under weak memory. A block's bytes are plain, so two owners at once are a race. */
 #include <kselftest_harness.h>
 
-#include "core/alloc_pool.h"
-#include "core/block.h"
+#include "core/heap/alloc_pool.h"
+#include "core/heap/block.h"
 #include "heap_rig.h"
 
 /* So large that a batch is a block or two, and most calls go to the shared stacks. */

@@ -5,8 +5,8 @@
  */
 #include <kselftest_harness.h>
 
-#include "core/block.h"
-#include "core/epoch.h"
+#include "core/heap/block.h"
+#include "core/heap/epoch.h"
 #include "heap_rig.h"
 
 #define SIZE 16

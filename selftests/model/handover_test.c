@@ -2,8 +2,8 @@
 /* What the module does behind a thread's back, under weak memory. */
 #include <kselftest_harness.h>
 
-#include "core/alloc.h"
-#include "core/handover.h"
+#include "core/heap/alloc.h"
+#include "core/heap/handover.h"
 #include "heap_rig.h"
 
 #define CLASS alloc_class(1024)

@@ -3,8 +3,8 @@
 #include <kselftest_harness.h>
 
 #include "core/env_hash.h"
-#include "core/epoch.h"
-#include "core/intern.h"
+#include "core/heap/epoch.h"
+#include "core/heap/intern.h"
 #include "heap_rig.h"
 
 #define CONTENTS 24

@@ -2,7 +2,7 @@
 /* The queue under weak memory. */
 #include <kselftest_harness.h>
 
-#include "core/queue_place.h"
+#include "core/heap/queue_place.h"
 #include "heap_rig.h"
 
 #define ITEMS 3

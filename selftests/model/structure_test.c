@@ -2,7 +2,7 @@
 /* What all structures share, under weak memory: their statistics. */
 #include <kselftest_harness.h>
 
-#include "core/queue.h"
+#include "core/heap/queue.h"
 #include "heap_rig.h"
 
 static struct test_heap *h;

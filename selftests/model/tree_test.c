@@ -2,7 +2,7 @@
 /* Each form of tree under weak memory, with nodes freed and reused as early as may be. */
 #include <kselftest_harness.h>
 
-#include "core/tree_node.h"
+#include "core/heap/tree_node.h"
 #include "heap_rig.h"
 #include "lib/tree_model.h"
 

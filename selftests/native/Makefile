@@ -7,7 +7,7 @@ include ../../scripts/common.mk
 
 names := $(if $(T),$(T:_test=),*)
 tests := $(basename $(wildcard $(names:=_test.c)))
-shared := $(wildcard $(top)/core/*.c $(CURDIR)/lib/*.c)
+shared := $(wildcard $(top)/core/*/*.c $(CURDIR)/lib/*.c)
 
 flags-asan := -fsanitize=address,undefined -fno-sanitize-recover=all
 flags-tsan := -fsanitize=thread

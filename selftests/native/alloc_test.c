@@ -2,8 +2,8 @@
 /* The allocator: no block is given twice, and free memory comes to serve any size. */
 #include <kselftest_harness.h>
 
-#include "core/alloc.h"
-#include "core/block.h"
+#include "core/heap/alloc.h"
+#include "core/heap/block.h"
 #include "lib/test_heap.h"
 
 #define USERS 4

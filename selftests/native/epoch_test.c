@@ -2,9 +2,9 @@
 /* Reclamation: never too early, and bounded whatever the readers do. */
 #include <kselftest_harness.h>
 
-#include "core/block.h"
-#include "core/epoch.h"
-#include "core/tree.h"
+#include "core/heap/block.h"
+#include "core/heap/epoch.h"
+#include "core/heap/tree.h"
 #include "lib/test_heap.h"
 
 #define ALIVE 0xa11fe

@@ -2,13 +2,13 @@
 /* Free memory stays within reach: during trims, after bursts, and with many or idle users. */
 #include <kselftest_harness.h>
 
-#include "core/block.h"
-#include "core/destroy.h"
-#include "core/epoch.h"
-#include "core/handover.h"
-#include "core/intern.h"
-#include "core/queue.h"
-#include "core/tree.h"
+#include "core/heap/block.h"
+#include "core/heap/destroy.h"
+#include "core/heap/epoch.h"
+#include "core/heap/handover.h"
+#include "core/heap/intern.h"
+#include "core/heap/queue.h"
+#include "core/heap/tree.h"
 #include "lib/test_heap.h"
 
 static struct test_heap *heap_of_chunks(u32 chunks)

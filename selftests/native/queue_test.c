@@ -2,7 +2,7 @@
 /* The queue: order, its two kinds of nothing, deaths between the steps, and wake-ups. */
 #include <kselftest_harness.h>
 
-#include "core/queue_place.h"
+#include "core/heap/queue_place.h"
 #include "lib/test_heap.h"
 
 #define PRODUCERS 4

@@ -2,7 +2,7 @@
 /* The tree under schedules, frozen and killed threads, and real threads. */
 #include <kselftest_harness.h>
 
-#include "core/tree_node.h"
+#include "core/heap/tree_node.h"
 #include "lib/tree_model.h"
 
 /* Clusters, so that a key at either end is often grafted on far above the bottom. */

@@ -2,7 +2,7 @@
 /* Each form of tree with one user at a time: its answers, its shape and its memory. */
 #include <kselftest_harness.h>
 
-#include "core/tree_node.h"
+#include "core/heap/tree_node.h"
 #include "lib/tree_model.h"
 
 FIXTURE(tree)

@@ -2,10 +2,10 @@
 /* Every counter of a heap starts just below its limit, and passes it while all is in use. */
 #include <kselftest_harness.h>
 
-#include "core/epoch.h"
-#include "core/intern.h"
-#include "core/queue.h"
-#include "core/tree.h"
+#include "core/heap/epoch.h"
+#include "core/heap/intern.h"
+#include "core/heap/queue.h"
+#include "core/heap/tree.h"
 #include "lib/test_heap.h"
 
 #define USERS 3

@@ -32,7 +32,7 @@ $(O)/bench/many_cpus: $(call objects,many_cpus.c bench.c) $(CORE_OBJS) $(LIBKARE
 	$(link)
 
 # It runs core/ under the native tests' scheduler, which comes before each shared access.
-stepped := $(CURDIR)/simulated.c $(wildcard $(top)/core/lanes*.c) $(top)/core/channel_plan.c \
+stepped := $(CURDIR)/simulated.c $(wildcard $(top)/core/channel/*.c) \
 	$(addprefix $(top)/selftests/native/lib/,fiber.c lanes_rig.c sanitizers.c schedule.c)
 
 $(O)/obj/stepped/%.o: $(top)/%.c $(TOOLCHAIN)

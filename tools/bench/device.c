@@ -11,11 +11,11 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "core/alloc.h"
-#include "core/channel.h"
-#include "core/epoch.h"
-#include "core/lanes.h"
-#include "core/structure.h"
+#include "core/heap/alloc.h"
+#include "core/channel/ordered.h"
+#include "core/heap/epoch.h"
+#include "core/channel/lanes.h"
+#include "core/heap/structure.h"
 #include "native.h"
 
 /* As many as the module would have on a machine of this size. */

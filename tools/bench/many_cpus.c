@@ -7,7 +7,7 @@
 #include <stdlib.h>
 
 #include "bench.h"
-#include "core/tree.h"
+#include "core/heap/tree.h"
 
 #define KEYS 10000
 #define ROUNDS 20000

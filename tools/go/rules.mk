@@ -8,7 +8,7 @@ go = GOARCH=$(BPF_ARCH:x86=amd64) $(top)/scripts/go
 bpf_objects = $(1:%=$(O)/obj/%.bpf.o)
 
 $(O)/selftests/go: $(go_sources) \
-		$(call bpf_objects,tools/go/testdata/driver tools/go/testdata/example selftests/progs/upgrade1)
+		$(call bpf_objects,tools/go/testdata/driver tools/go/testdata/example selftests/vm/progs/upgrade1)
 	$(call step,GO) $(go) test -c -vet=off -o $@/karena.test karena
 	$(Q)cp $(filter %.o,$^) $@ && touch $@
 

@@ -8,7 +8,7 @@
  *   a page per subscriber that subscriber
  *   the shared part       publishers: control, publishers' slots, blocks, ring, data
  *
- * An offset given to mmap() is an offset in the region. core/channel.c has the
+ * An offset given to mmap() is an offset in the region. core/channel/ordered.c has the
  * protocol.
  */
 #ifndef _UAPI_KARENA_CHANNEL_ABI_H

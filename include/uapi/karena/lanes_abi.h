@@ -13,7 +13,7 @@
  *
  * A lane counts its messages from 0; a message's sequence number is its count
  * plus config.first_seq. Documentation/lanes.rst has the reader's protocol, and
- * core/lanes.c the writer's.
+ * core/channel/lanes.c the writer's.
  */
 #ifndef _UAPI_KARENA_LANES_ABI_H
 #define _UAPI_KARENA_LANES_ABI_H

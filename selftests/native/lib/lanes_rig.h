@@ -3,8 +3,8 @@
 #ifndef KARENA_TEST_LANES_RIG_H
 #define KARENA_TEST_LANES_RIG_H
 
-#include "core/channel.h"
-#include "core/lanes.h"
+#include "core/channel/ordered.h"
+#include "core/channel/lanes.h"
 
 #include <channel_payload.h>
 

@@ -4,9 +4,9 @@
 #include <assert.h>
 #include <stdlib.h>
 
-#include "core/epoch.h"
-#include "core/handover.h"
-#include "core/queue.h"
+#include "core/heap/epoch.h"
+#include "core/heap/handover.h"
+#include "core/heap/queue.h"
 
 /* The last mapping that was freed. Faulting in a new one takes longer than a short schedule. */
 static void *spare;

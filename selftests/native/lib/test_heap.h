@@ -3,8 +3,8 @@
 #ifndef KARENA_TEST_HEAP_H
 #define KARENA_TEST_HEAP_H
 
-#include "core/alloc.h"
-#include "core/structure.h"
+#include "core/heap/alloc.h"
+#include "core/heap/structure.h"
 #include "schedule.h"
 
 /* Steps cost about ten times as much under TSan. */

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 #include "tree_model.h"
 
-#include "core/tree_node.h"
+#include "core/heap/tree_node.h"
 
 /* A wide key has this many zeros at its end, so the model's low three bits are in its low word. */
 #define SPREAD 61

@@ -6,7 +6,7 @@
 #ifndef KARENA_TEST_TREE_MODEL_H
 #define KARENA_TEST_TREE_MODEL_H
 
-#include "core/tree.h"
+#include "core/heap/tree.h"
 #include "test_heap.h"
 
 /* Leaves of a few pairs split, thin out and go within the few steps of a schedule. */

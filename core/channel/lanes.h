@@ -1,0 +1,420 @@
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
+/* Channels with lanes: the interface, and the writers' fast path. lanes.c has the protocol. */
+#ifndef KARENA_CORE_LANES_H
+#define KARENA_CORE_LANES_H
+
+#include <karena/lanes_abi.h>
+
+#include "core/env.h"
+
+/* One address space's private, trusted view of a region. Constant once attached. */
+struct lanes {
+	u8 *pool;
+	struct karena_lanes_block *blocks;
+	u32 block_size;
+	u32 prefix; /* bytes before a message's own: its record, and its time if it has one */
+	u32 max_size;
+	u32 nr_blocks;
+	u32 nr_lanes;
+	u32 nr_cpu_lanes; /* they come first */
+	u64 first_seq;
+	struct karena_lanes_control *control;
+	struct karena_lane_state *table;
+	u64 *ring;
+	struct karena_channel_header *header;
+};
+
+/* What stands before a message. Without KARENA_CHANNEL_F_TIME it ends before the time. */
+struct lanes_prefix {
+	struct karena_channel_record record;
+	u64 time;
+};
+
+/* Where message number @count of a lane begins, for as long as the block has this id. */
+struct lanes_place {
+	u64 id;
+	u64 count;
+	u32 block;
+	u32 offset;
+};
+
+/* A process's publisher, or one level of nesting on a CPU. */
+struct lanes_writer {
+	u8 *next;
+	u32 room; /* bytes from @next to the end of the block; 0 unless @placed */
+	u32 publisher;
+	u64 count;
+	struct karena_lane_state *lane;
+	struct karena_lanes_block *block; /* NULL if it has none */
+	u64 id; /* that it gave the block */
+	const struct lanes *lanes;
+	bool placed; /* @next, @block and @id agree with the lane */
+};
+
+/* The lanes whose number is @reader, modulo @readers. */
+struct lanes_share {
+	u32 reader;
+	u32 readers;
+};
+
+struct lanes_track {
+	u64 head; /* as last seen */
+	u64 next; /* a reader's next message */
+	bool watched;
+};
+
+/* Follows the heads of a share of the lanes, at no cost for those that are idle. */
+struct lanes_watch {
+	const struct lanes *lanes;
+	struct lanes_track *tracks; /* by lane */
+	u16 *watched; /* lanes that are not idle, or that the reader has yet to finish */
+	u32 nr_watched;
+	bool reads; /* it is a reader's */
+	bool damaged; /* the last poll met a head that cannot be right */
+	u64 total; /* of the heads */
+	u64 bell;
+	u64 *bells;
+	struct lanes_share share;
+};
+
+struct lanes_cursor {
+	struct lanes_place place; /* of the next message; lost if its offset is the block's size */
+	u64 gap; /* messages lost since the last */
+};
+
+struct lanes_candidate {
+	u64 time;
+	u32 lane;
+};
+
+/* For a reader that merges. */
+struct lanes_merge {
+	u64 (*clock)(const struct lanes_merge *merge); /* of the messages' times */
+	s64 clock_offset; /* for @clock's use */
+	u64 hold_ns; /* how old a message must be */
+	u64 horizon; /* all in the heap are no younger than this */
+	u64 latest; /* the greatest time delivered */
+	struct lanes_candidate *heap; /* each lane's next message, the oldest on top */
+	u32 nr;
+};
+
+struct lanes_reader {
+	struct lanes_watch watch;
+	struct lanes_cursor *cursors; /* by lane */
+	struct karena_subscriber_page *page;
+	u32 lane; /* whose turn it is */
+	u32 turn; /* index in the watched lanes of the one after it */
+	u64 stop; /* its turn ends before this message */
+	u64 next_seq; /* first_seq plus all lanes' next */
+	u64 received;
+	u64 lost;
+	u64 repairs;
+	bool gaps; /* some cursor may have one */
+	struct lanes_merge merge;
+};
+
+struct lanes_message {
+	u64 seq;
+	u64 lost;
+	u64 time;
+	u32 len;
+	u32 publisher;
+	u32 lane;
+	bool late;
+};
+
+/* What only the module knows of a lane. */
+struct lanes_fact {
+	u64 head; /* it has been here */
+	u64 oldest; /* scratch */
+	bool awake; /* at the last sweep it was not idle */
+};
+
+struct lanes_truth {
+	const u64 *publishers; /* a bit for each slot in use */
+	struct lanes_fact *facts; /* by lane; zero at first */
+	u64 hand; /* it has been here */
+};
+
+/* lanes_layout.c */
+
+/*
+ * For channel_plan(), which has filled in the configuration, the CPUs and the page size: choose
+ * the pool. NULL, or the field that is wrong; for "bytes", geometry->bytes has the least.
+ */
+const char *lanes_plan(struct karena_channel_geometry *geometry);
+/* @front is where the region's start is mapped, and @shared its shared part. */
+void lanes_attach(struct lanes *lanes, const struct karena_channel_geometry *geometry, void *front,
+		  void *shared);
+/* Make an empty channel of zeroed memory. */
+void lanes_format(const struct lanes *lanes, const struct karena_channel_geometry *geometry);
+
+/* lanes_chain.c: reading blocks that may be reused at any moment. */
+
+/* The place of the first message in @block. False if it has another lane, or is changing. */
+bool lanes_first_place(const struct lanes *lanes, u32 lane, u32 block, struct lanes_place *place);
+/*
+ * The same for the block that @lane is filling, which must bear out @head, read before.
+ * 0; -ENOENT if it has none with messages; -EAGAIN if it has just moved on; or -EUCLEAN.
+ */
+int lanes_last_block(const struct lanes *lanes, u32 lane, u64 head, struct lanes_place *place);
+/* Move @place to the first message of the next block in its chain. */
+bool lanes_follow(const struct lanes *lanes, struct lanes_place *place);
+/* Move @place on to message @count, if that begins in the same block or at its very end. */
+bool lanes_walk(const struct lanes *lanes, struct lanes_place *place, u64 count);
+/*
+ * Copy out the @len bytes of the message at @place, and move past it. False if it is gone.
+ * With no @buffer it only finds that out.
+ */
+bool lanes_copy_out(const struct lanes *lanes, struct lanes_place *place, void *buffer, u32 len);
+/*
+ * Find the block to go on in, for one who has left @place's block and wants message @next,
+ * before @head. 0; -ENOENT if all before @head are gone; -EAGAIN to ask again; or -EUCLEAN.
+ */
+int lanes_seek(const struct lanes *lanes, u32 lane, u64 next, u64 head, struct lanes_place *place);
+
+/* lanes.c */
+
+/* @count is from lanes_learn(), and @publisher signs its messages. */
+void lanes_writer_init(struct lanes_writer *writer, const struct lanes *lanes, u32 lane,
+		       u32 publisher, u64 count);
+int lanes_reserve_slow(struct lanes_writer *writer, size_t size);
+int lanes_publish_slow(struct lanes_writer *writer, const void *data, size_t len, u64 time);
+int lanes_commit_alarmed(struct lanes_writer *writer);
+/* Have readers look at @lane's group. */
+void lanes_ring_bell(const struct lanes *lanes, u32 lane);
+/* For the module: @lane's writer has gone, at any step. Leave the lane fit for another. */
+void lanes_reap(const struct lanes *lanes, struct lanes_truth *truth, u32 lane);
+
+/* lanes_watch.c */
+
+size_t lanes_watch_bytes(const struct lanes *lanes);
+/* @memory is zeroed, and has lanes_watch_bytes(). */
+void lanes_watch_init(struct lanes_watch *watch, const struct lanes *lanes,
+		      struct lanes_share share, void *memory);
+/* Read the heads again. Returns whether any lane is ahead of the reader. */
+bool lanes_watch_poll(struct lanes_watch *watch);
+/*
+ * For the module: ask to be called when first_seq plus the total passes @seq. Returns that sum,
+ * as channel_wake_ask() does the head. Sets @unsure if a commit may have missed the request.
+ */
+u64 lanes_watch_ask(struct lanes_watch *watch, u64 seq, bool *unsure);
+/* The sum of a share's heads, read from each lane. */
+u64 lanes_total(const struct lanes *lanes, struct lanes_share share);
+
+/* The next three are the module's, and the caller runs one at a time. */
+
+/* Bring @truth's head of @lane up to date, unless the lane's own is junk. Returns it. */
+u64 lanes_learn(const struct lanes *lanes, struct lanes_truth *truth, u32 lane);
+/* Begin to make idle the lanes that have not moved since the last call. False if all are idle. */
+bool lanes_doze(const struct lanes *lanes, struct lanes_truth *truth);
+/* Finish that. In between, each CPU and thread must have passed a full barrier. */
+void lanes_settle(const struct lanes *lanes);
+
+/* lanes_read.c */
+
+size_t lanes_reader_bytes(const struct lanes *lanes);
+/* @memory is zeroed, and has lanes_reader_bytes(). @how is as the module has filled it in. */
+void lanes_reader_init(struct lanes_reader *reader, const struct lanes *lanes,
+		       struct karena_subscriber_page *page,
+		       const struct karena_channel_subscribe *how, void *memory);
+/* Tell @reader's new @page how far it has come. */
+void lanes_reader_move(struct lanes_reader *reader, struct karena_subscriber_page *page);
+/* 0, -EAGAIN, -EUCLEAN, or -EMSGSIZE with the length in @message. */
+int lanes_read(struct lanes_reader *reader, void *buffer, size_t room,
+	       struct lanes_message *message);
+/* The same in order of time. The caller has set the merge's clock. */
+int lanes_read_merged(struct lanes_reader *reader, void *buffer, size_t room,
+		      struct lanes_message *message);
+
+/* Report a loss that no message has followed yet, in the seq, lost and lane of @message. */
+bool lanes_take_gap(struct lanes_reader *reader, struct lanes_message *message);
+
+/* lanes_check.c: the module's, one at a time. They take time in proportion to the pool. */
+
+/* Fill in the counts of messages and blocks. */
+void lanes_census(const struct lanes *lanes, struct lanes_truth *truth,
+		  struct karena_channel_stats *stats);
+/* How many messages of @share can still be read, at most. */
+u64 lanes_kept(const struct lanes *lanes, struct lanes_truth *truth, struct lanes_share share);
+void lanes_diagnose(const struct lanes *lanes, struct lanes_truth *truth,
+		    struct karena_channel_health *health);
+/* Forget all messages and rebuild the rest. Writers and readers may be running. */
+void lanes_repair(const struct lanes *lanes, struct lanes_truth *truth);
+
+static inline bool channel_has_lanes(const struct karena_channel_geometry *geometry)
+{
+	return geometry->config.flags & KARENA_CHANNEL_F_LANES;
+}
+
+static __always_inline bool lanes_are_timed(const struct lanes *lanes)
+{
+	return lanes->prefix == sizeof(struct lanes_prefix);
+}
+
+static inline u32 lanes_writer_lane(const struct lanes_writer *writer)
+{
+	return writer->lane - writer->lanes->table;
+}
+
+static inline u64 lanes_watch_head(struct lanes_watch *watch)
+{
+	lanes_watch_poll(watch);
+	return watch->lanes->first_seq + watch->total;
+}
+
+static inline struct lanes_share lanes_share_of(const struct karena_channel_subscribe *how)
+{
+	return (struct lanes_share){ how->reader, how->readers ?: 1 };
+}
+
+/* A sleeper's timer may run twice for a message, so this is half the delay that it allows. */
+static inline u64 lanes_hold_ns(const struct karena_channel_subscribe *how)
+{
+	return how->merge_delay_us * 1000ULL / 2;
+}
+
+static inline bool lanes_share_has(struct lanes_share share, u32 lane)
+{
+	return lane % share.readers == share.reader;
+}
+
+/* Is @block, which came from shared memory, a block's number? Then it is safe to use. */
+static __always_inline bool lanes_admit(const struct lanes *lanes, u32 *block)
+{
+	if (unlikely(*block >= lanes->nr_blocks))
+		return false;
+	*block = array_index_nospec(*block, lanes->nr_blocks);
+	return true;
+}
+
+static __always_inline u8 *lanes_bytes(const struct lanes *lanes, u32 block)
+{
+	return lanes->pool + (size_t)block * lanes->block_size;
+}
+
+static inline u64 lanes_make_entry(u64 lap, u32 lane, u32 block)
+{
+	return lap << KARENA_LANES_ENTRY_LAP_SHIFT | (u64)lane << KARENA_LANES_ENTRY_LANE_SHIFT |
+	       block;
+}
+
+/* An id for @lane that is past all that it has had, as each of those took a ticket. */
+static inline u64 lanes_make_id(u32 lane, u64 ticket)
+{
+	return (ticket + 1) * KARENA_LANES_ID_STEP + lane + 1;
+}
+
+/* After reading from @place's block: was that what the place means? */
+static __always_inline bool lanes_still_there(const struct lanes *lanes,
+					      const struct lanes_place *place)
+{
+	/* Pairs with lanes_open_block(): who sees new bytes sees the new id. */
+	smp_rmb();
+	return likely(READ_ONCE(lanes->blocks[place->block].id) == place->id);
+}
+
+/* Read the prefix at @place. False if no message begins there. It is yet to be validated. */
+static __always_inline bool lanes_peek(const struct lanes *lanes, const struct lanes_place *place,
+				       struct lanes_prefix *prefix)
+{
+	const struct lanes_prefix *from;
+
+	if (unlikely(place->offset + lanes->prefix > lanes->block_size))
+		return false;
+	from = (const void *)(lanes_bytes(lanes, place->block) +
+			      array_index_nospec(place->offset, lanes->block_size));
+	env_copy_racy(&prefix->record, &from->record, sizeof(prefix->record));
+	prefix->time = 0;
+	if (lanes_are_timed(lanes))
+		env_copy_racy(&prefix->time, &from->time, sizeof(prefix->time));
+	/* No test can catch this, because it only keeps the compiler from reading twice. */
+	barrier();
+	return likely(prefix->record.len <= lanes->max_size);
+}
+
+/* Is there room for @size bytes, prefix and padding included? */
+static __always_inline bool lanes_has_room(const struct lanes_writer *writer, u32 size)
+{
+	/* Only a repair, or a scribble, changes the id under the writer. */
+	return likely(size <= writer->room) && likely(READ_ONCE(writer->block->id) == writer->id);
+}
+
+static __always_inline bool lanes_fits(const struct lanes_writer *writer, size_t len)
+{
+	const struct lanes *lanes = writer->lanes;
+
+	return likely(len <= lanes->max_size) && lanes_has_room(writer, lanes->prefix + len);
+}
+
+/* Sign the message of @len bytes at the writer's place, and move @size bytes on. */
+static __always_inline void lanes_sign(struct lanes_writer *writer, u32 len, u32 size)
+{
+	/* Only BPF programs publish from the kernel, and they have no id. */
+	*(struct karena_channel_record *)writer->next =
+		(struct karena_channel_record){ len, ENV_MORTAL ? writer->publisher : 0 };
+	writer->next += size;
+	writer->room -= size;
+}
+
+static __always_inline void lanes_stamp(struct lanes_writer *writer, u64 time)
+{
+	if (lanes_are_timed(writer->lanes))
+		((struct lanes_prefix *)writer->next)->time = time;
+}
+
+/* Publish the message that has been written. If this fails, lanes_commit_alarmed() must. */
+static __always_inline bool lanes_commit_quietly(struct lanes_writer *writer)
+{
+	struct karena_lane_state *lane = writer->lane;
+	u64 head = writer->count + 1;
+
+	WRITE_ONCE(lane->begun, head);
+	/* No test can catch this, because it is for the compiler: see lanes_settle(). */
+	barrier();
+	if (unlikely(READ_ONCE(lane->alarm) < head + KARENA_LANE_WAKE))
+		return false;
+	writer->count = head;
+	/* Releases the message to the acquire in lanes_watch_poll(). */
+	smp_store_release(&lane->head, head);
+	return true;
+}
+
+/* lanes_reserve() has no room in one piece. */
+#define LANES_ASIDE 1
+
+/*
+ * Make room for a message in place, at lanes_reserved_data(). There is nothing to undo if it
+ * is then not committed. Returns 0; LANES_ASIDE if the caller must have it filled in elsewhere
+ * and publish a copy; or -EMSGSIZE, -EAGAIN or -EUCLEAN.
+ */
+static __always_inline int lanes_reserve(struct lanes_writer *writer, size_t size)
+{
+	return lanes_fits(writer, size) ? 0 : lanes_reserve_slow(writer, size);
+}
+
+static __always_inline void *lanes_reserved_data(const struct lanes_writer *writer)
+{
+	return writer->next + writer->lanes->prefix;
+}
+
+/* @len is at most what was reserved. Returns 0, or 1 if the caller must have sleepers woken. */
+static __always_inline int lanes_commit(struct lanes_writer *writer, u32 len, u64 time)
+{
+	lanes_stamp(writer, time);
+	lanes_sign(writer, len, ALIGN(writer->lanes->prefix + len, 8U));
+	return lanes_commit_quietly(writer) ? 0 : lanes_commit_alarmed(writer);
+}
+
+/* As lanes_commit(), or -EMSGSIZE, -EAGAIN or -EUCLEAN. */
+static __always_inline int lanes_publish(struct lanes_writer *writer, const void *data, size_t len,
+					 u64 time)
+{
+	if (!lanes_fits(writer, len))
+		return lanes_publish_slow(writer, data, len, time);
+	if (likely(len))
+		memcpy(lanes_reserved_data(writer), data, len);
+	return lanes_commit(writer, len, time);
+}
+
+#endif /* KARENA_CORE_LANES_H */

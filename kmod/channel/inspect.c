@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The ioctls that any file of a channel has: information and health. */
+#include <linux/cleanup.h>
+#include <linux/percpu.h>
+#include <linux/pid.h>
+#include <linux/slab.h>
+
+#include "channel.h"
+#include "core/channel/failed.h"
+
+static long ioctl_info(struct karena_channel_file *file, void __user *arg)
+{
+	struct karena_channel_info info;
+	int err = karena_arg_in(&info, geometry, arg);
+
+	if (err)
+		return err;
+	if (info.reserved)
+		return -EINVAL;
+	info.version = karena_channel_of(&file->role)->core.header->version;
+	info.rights = file->rights;
+	info.created = file->created;
+	info.geometry = karena_channel_of(&file->role)->core.geometry;
+	karena_released_adapt_info(file, &info);
+	return karena_arg_out(arg, &info);
+}
+
+static void count_drops(const struct karena_channel *channel, struct karena_channel_stats *stats)
+{
+	unsigned int slot;
+	int cpu;
+
+	for (int cause = 0; cause < KARENA_DROP_CAUSES; cause++) {
+		stats->drops[cause] += channel->past_drops[cause];
+		for_each_set_bit(slot, channel->publishers, KARENA_CHANNEL_MAX_PUBLISHERS)
+			stats->drops[cause] += channel_slot_drops(&channel->core, slot, cause);
+		for_each_possible_cpu(cpu)
+			stats->drops[cause] +=
+				READ_ONCE(per_cpu_ptr(channel->cpus, cpu)->drops[cause]);
+		stats->dropped += stats->drops[cause];
+	}
+}
+
+static void gather_stats(struct karena_channel *channel, struct karena_channel_stats *stats)
+{
+	const struct karena_channel_config *config = &channel->core.geometry.config;
+
+	*stats = (struct karena_channel_stats){ .size = stats->size };
+	stats->wakeups = karena_waker_wakeups(&channel->waker);
+
+	guard(mutex)(&channel->lock);
+	stats->publishers = bitmap_weight(channel->publishers, KARENA_CHANNEL_MAX_PUBLISHERS);
+	for (u32 slot = 0; slot < config->max_subscribers; slot++) {
+		if (channel->subscribers[slot]) {
+			stats->subscribers++;
+			stats->views += hweight64(channel->subscribers[slot]->granted);
+		}
+	}
+	stats->repairs = channel->core.header->repairs;
+	count_drops(channel, stats);
+	if (channel->lanes) {
+		lanes_census(&channel->lanes->core, &channel->lanes->truth, stats);
+		return;
+	}
+	stats->next_seq = channel_head(&channel->core);
+	stats->published = stats->next_seq - config->first_seq;
+	channel_census(&channel->core, &channel->truth, stats);
+}
+
+static long ioctl_stats(struct karena_channel *channel, void __user *arg)
+{
+	struct karena_channel_stats stats;
+	int err = karena_arg_in(&stats, blocks_publishers, arg);
+
+	if (err)
+		return err;
+	gather_stats(channel, &stats);
+	return karena_arg_out(arg, &stats);
+}
+
+static void describe_subscriber(const struct karena_channel *channel,
+				const struct karena_subscriber *subscriber,
+				struct karena_subscriber_stats *stats)
+{
+	const struct channel *core = &channel->core;
+	const struct karena_subscriber_page *page = channel_page(core, subscriber->slot);
+	u64 head;
+
+	*stats = (struct karena_subscriber_stats){
+		.size = stats->size,
+		.id = subscriber->slot + 1,
+		.pid = pid_vnr(subscriber->pid),
+		.views = hweight64(subscriber->granted),
+		.next_seq = READ_ONCE(page->next_seq),
+		.received = READ_ONCE(page->received),
+		.lost = READ_ONCE(page->lost),
+	};
+	memcpy(stats->comm, subscriber->comm, sizeof(stats->comm));
+	for (u32 view = 0; view < KARENA_CHANNEL_MAX_VIEWS; view++)
+		stats->views_held += (subscriber->granted >> view & 1) &&
+				     READ_ONCE(page->views[view]);
+
+	if (channel->lanes) {
+		karena_lanes_lag(channel->lanes, subscriber->sleeper.watch->share, stats);
+		return;
+	}
+	head = channel_head(core);
+	if (seq_before(stats->next_seq, head))
+		stats->lag = head - stats->next_seq;
+	stats->overrun = stats->lag - min_t(u64, stats->lag, core->geometry.config.capacity);
+}
+
+static int next_subscriber(struct karena_channel *channel, struct karena_subscriber_stats *stats)
+{
+	u32 slots = channel->core.geometry.config.max_subscribers;
+
+	guard(mutex)(&channel->lock);
+	for (u32 slot = stats->id; slot < slots; slot++) {
+		const struct karena_subscriber *subscriber;
+
+		subscriber = channel->subscribers[array_index_nospec(slot, slots)];
+		if (subscriber) {
+			describe_subscriber(channel, subscriber, stats);
+			return 0;
+		}
+	}
+	return -ENOENT;
+}
+
+static long ioctl_next_subscriber(struct karena_channel *channel, void __user *arg)
+{
+	struct karena_subscriber_stats stats;
+	int err = karena_arg_in(&stats, comm, arg);
+
+	if (err)
+		return err;
+	err = next_subscriber(channel, &stats);
+	if (err)
+		return err;
+	return karena_arg_out(arg, &stats);
+}
+
+static void check(struct karena_channel *channel, bool repair, struct karena_channel_health *health)
+{
+	guard(mutex)(&channel->lock);
+	if (channel->lanes)
+		lanes_diagnose(&channel->lanes->core, &channel->lanes->truth, health);
+	else
+		channel_diagnose(&channel->core, &channel->truth, health);
+	if (!repair || health->healthy)
+		return;
+	if (channel->lanes)
+		karena_lanes_repair(channel->lanes);
+	else
+		channel_repair(&channel->core, &channel->truth);
+	for (u32 slot = 0; slot < channel->core.geometry.config.max_subscribers; slot++)
+		if (channel->subscribers[slot])
+			karena_sleeper_kick(&channel->subscribers[slot]->sleeper);
+}
+
+static long ioctl_check(struct karena_channel *channel, bool repair, void __user *arg)
+{
+	struct karena_channel_health health;
+	int err = karena_arg_in(&health, reserved, arg);
+
+	if (err)
+		return err;
+	check(channel, repair, &health);
+	return karena_arg_out(arg, &health);
+}
+
+long karena_channel_ioctl(struct karena_role *role, unsigned int cmd, void __user *arg)
+{
+	struct karena_channel_file *file = container_of(role, struct karena_channel_file, role);
+	struct karena_channel *channel = karena_channel_of(role);
+
+	switch (cmd) {
+	case KARENA_IOC_CHANNEL_INFO:
+		return ioctl_info(file, arg);
+	case KARENA_IOC_CHANNEL_STATS:
+		return ioctl_stats(channel, arg);
+	case KARENA_IOC_CHANNEL_NEXT_SUBSCRIBER:
+		return ioctl_next_subscriber(channel, arg);
+	case KARENA_IOC_CHANNEL_DIAGNOSE:
+		return ioctl_check(channel, false, arg);
+	case KARENA_IOC_CHANNEL_REPAIR:
+		return file->rights & KARENA_RIGHT_OWN ? ioctl_check(channel, true, arg) : -EPERM;
+	}
+	return karena_schema_ioctl(file, cmd, arg);
+}

@@ -1,0 +1,458 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Waking a channel's subscribers.
+ *
+ * A subscriber that polls or waits is "armed": it is on the waker's list, and names one
+ * message that it wants to hear of. Arming is good for one wake-up. With a batch it has
+ * two stages: the first message starts a timer, and then the last message or the timer
+ * wakes. To "settle" a sleeper is to take it through the stages whose messages have come,
+ * and then to ask publishers for the next (core/channel/wake.h). A "sweep" withdraws all
+ * requests and serves each armed sleeper, which is to wake it or to ask again.
+ *
+ * With lanes, a sleeper's cursor and head are sums over the lanes that it reads, and
+ * core/channel/lanes_watch.c does the asking. One that merges them has only the timer's stage, and is
+ * woken for those messages that were there when the timer started.
+ *
+ * Invariants
+ *
+ * 1. For each armed sleeper, either the header asks for its message or an earlier one,
+ *    or it is unserved and the thread karena_wake has yet to reach it.
+ * 2. Whoever begins a sweep, such as a publisher that answers a request, serves FEW sleepers
+ *    at most: all, if there are no more, and otherwise only real-time ones. The thread serves
+ *    the rest, and takes the lock for one at a time. So a publisher's cost and the time with
+ *    interrupts off are bounded, and no sleeper waits for an ordinary thread.
+ * 3. A subscriber's cursor is read only when it arms. Whatever it writes there, it costs
+ *    publishers at most two calls for each of its own; with lanes, a few from each lane.
+ */
+#include <linux/cleanup.h>
+#include <linux/sched/clock.h>
+#include <linux/sched/rt.h>
+#include <linux/sched/signal.h>
+#include <linux/slab.h>
+#include <linux/time_namespace.h>
+
+#include "wake.h"
+#include "core/channel/failed.h"
+#include "core/channel/wake.h"
+#include "wake_thread.h"
+
+/* Sleepers that a publisher serves itself, and the waiters that each of them may have. */
+#define FEW 8
+/* Sleepers that the thread serves before it turns to other channels. */
+#define TURN 16
+
+/*
+ * The backstop is a periodic sweep for what nobody tells us of: the message of a process
+ * that is stopped between its commit and its call to wake, a commit in a lane that was
+ * preempted after its look at the alarm, and a failed publish.
+ */
+#define BACKSTOP_PERIOD msecs_to_jiffies(250)
+/* It comes this soon if a commit in a lane may have missed a request. */
+#define SECOND_LOOK msecs_to_jiffies(1)
+
+static u64 head_of(const struct karena_sleeper *sleeper)
+{
+	if (sleeper->watch)
+		return lanes_watch_head(sleeper->watch);
+	return channel_head(sleeper->waker->core);
+}
+
+/* As channel_wake_look(). */
+static bool look(const struct karena_sleeper *sleeper, u64 *cursor, u64 *head)
+{
+	if (!sleeper->watch)
+		return channel_wake_look(sleeper->waker->core, sleeper->page, cursor, head);
+	*cursor = READ_ONCE(sleeper->page->next_seq);
+	/* The cursor first: then a sound one is never past the head. */
+	smp_rmb();
+	*head = head_of(sleeper);
+	return !sleeper->watch->damaged;
+}
+
+/* As channel_wake_ask(). */
+static u64 ask(const struct karena_sleeper *sleeper)
+{
+	bool unsure = false;
+	u64 head;
+
+	if (!sleeper->watch)
+		return channel_wake_ask(sleeper->waker->core, sleeper->wake_seq);
+	head = lanes_watch_ask(sleeper->watch, sleeper->wake_seq, &unsure);
+	if (unsure)
+		timer_reduce(&sleeper->waker->backstop, jiffies + SECOND_LOOK);
+	return head;
+}
+
+static void start_timer(struct karena_sleeper *sleeper, u64 head)
+{
+	if (sleeper->timing)
+		return;
+	sleeper->timing = true;
+	sleeper->ripening = head;
+	hrtimer_start(&sleeper->timer, sleeper->max_delay, HRTIMER_MODE_REL);
+}
+
+static void stop_timer(struct karena_sleeper *sleeper)
+{
+	/* If its function is already running, that finds the flag clear. */
+	if (sleeper->timing)
+		hrtimer_try_to_cancel(&sleeper->timer);
+	sleeper->timing = false;
+}
+
+static __always_inline void disarm(struct karena_sleeper *sleeper)
+{
+	struct karena_waker *waker = sleeper->waker;
+
+	stop_timer(sleeper);
+	if (list_empty(&sleeper->armed))
+		return;
+	list_del_init(&sleeper->armed);
+	if (!--waker->nr_armed)
+		channel_wake_withdraw(waker->core);
+}
+
+static __always_inline void notify(struct karena_sleeper *sleeper)
+{
+	disarm(sleeper);
+	sleeper->waker->wakeups++;
+	/* With no key, or io_uring would not poll again, and so not arm again. */
+	wake_up_interruptible(&sleeper->queue);
+}
+
+static void fire(struct karena_sleeper *sleeper, u64 head)
+{
+	if (!sleeper->merges)
+		sleeper->due = head;
+	notify(sleeper);
+}
+
+static bool needs_backstop(const struct karena_sleeper *sleeper)
+{
+	return sleeper->waker->nr_publishers || sleeper->wants_failures ||
+	       (sleeper->watch && sleeper->watch->nr_watched);
+}
+
+/* @head is recent. Each further round takes the sleeper to its next stage, so they end. */
+static void settle(struct karena_sleeper *sleeper, u64 head)
+{
+	struct karena_waker *waker = sleeper->waker;
+
+	if (list_empty(&sleeper->armed))
+		waker->nr_armed++;
+	list_move_tail(&sleeper->armed, &waker->asking[sleeper->rank]);
+	do {
+		if (seq_before(sleeper->full_seq, head)) {
+			fire(sleeper, head);
+			return;
+		}
+		if (seq_before(sleeper->wake_seq, head)) {
+			start_timer(sleeper, head);
+			sleeper->wake_seq = sleeper->full_seq;
+		}
+		head = ask(sleeper);
+	} while (seq_before(sleeper->wake_seq, head));
+
+	if (needs_backstop(sleeper))
+		timer_reduce(&waker->backstop, jiffies + BACKSTOP_PERIOD);
+}
+
+static bool has_unseen_failures(const struct karena_sleeper *sleeper, u64 failed)
+{
+	return sleeper->wants_failures && failed > READ_ONCE(sleeper->page->failed);
+}
+
+/* @failed is the channel's count of failed publishes, or less. */
+static void serve(struct karena_sleeper *sleeper, u64 failed)
+{
+	u64 head = head_of(sleeper);
+
+	if (has_unseen_failures(sleeper, failed))
+		fire(sleeper, head);
+	else
+		settle(sleeper, head);
+}
+
+static __always_inline struct karena_sleeper *first_unserved(struct karena_waker *waker)
+{
+	for (int rank = 0; rank < KARENA_RANKS; rank++)
+		if (!list_empty(&waker->unserved[rank]))
+			return list_first_entry(&waker->unserved[rank], struct karena_sleeper,
+						armed);
+	return NULL;
+}
+
+/* False if all have been served. Between calls any may arm again, or go away. */
+static bool serve_next(struct karena_waker *waker, u64 failed)
+{
+	struct karena_sleeper *sleeper;
+
+	guard(spinlock_irq)(&waker->lock);
+	sleeper = first_unserved(waker);
+	if (sleeper)
+		serve(sleeper, failed);
+	return sleeper;
+}
+
+static void serve_crowd(struct kthread_work *work)
+{
+	struct karena_waker *waker = container_of(work, struct karena_waker, crowd);
+	u64 began = local_clock(), failed = channel_failed(waker->core);
+	int served = 0;
+
+	while (served < TURN && serve_next(waker, failed))
+		served++;
+	if (served == TURN)
+		karena_wake_thread_queue(work);
+	karena_wake_thread_pace(began);
+}
+
+static noinline bool count_exceeds_few(wait_queue_head_t *queue)
+{
+	const struct list_head *waiter;
+	int count = 0;
+
+	guard(spinlock)(&queue->lock);
+	list_for_each(waiter, &queue->head) if (++count > FEW) return true;
+	return false;
+}
+
+/* A file can be in any number of epoll sets, and each is one more to wake. */
+static __always_inline bool has_many_waiters(struct karena_sleeper *sleeper)
+{
+	/* Only a hint of the cost, so the usual case of one needs no lock. */
+	return data_race(sleeper->queue.head.next != sleeper->queue.head.prev) &&
+	       count_exceeds_few(&sleeper->queue);
+}
+
+/* @called: a publisher has answered a request. @failed is as for serve(). */
+static __always_inline void sweep(struct karena_waker *waker, bool called, u64 failed)
+{
+	struct karena_sleeper *sleeper, *next;
+	int left = FEW;
+	bool crowded;
+
+	guard(spinlock_irqsave)(&waker->lock);
+	/* At once, so that later publishers do not call too. */
+	channel_wake_withdraw(waker->core);
+	crowded = waker->nr_armed > FEW;
+	for (int rank = 0; rank < KARENA_RANKS; rank++) {
+		list_splice_tail_init(&waker->asking[rank], &waker->unserved[rank]);
+		if (crowded && rank != KARENA_RANK_REAL_TIME)
+			continue;
+		list_for_each_entry_safe(sleeper, next, &waker->unserved[rank], armed) {
+			if (left-- <= 0)
+				break;
+			if (has_many_waiters(sleeper))
+				continue;
+			/* This spares a look at the head. A late call wakes it for nothing. */
+			if (called && sleeper->wants_any)
+				notify(sleeper);
+			else
+				serve(sleeper, failed);
+		}
+	}
+	if (first_unserved(waker))
+		karena_wake_thread_queue(&waker->crowd);
+}
+
+void karena_waker_sweep(struct karena_waker *waker)
+{
+	sweep(waker, false, channel_failed(waker->core));
+}
+
+void karena_waker_wake(struct karena_waker *waker)
+{
+	sweep(waker, true, 0);
+}
+
+static void answer_for_program(struct karena_deferred *deferred)
+{
+	karena_waker_wake(container_of(deferred, struct karena_waker, deferred));
+}
+
+static void backstop(struct timer_list *timer)
+{
+	karena_waker_sweep(container_of(timer, struct karena_waker, backstop));
+}
+
+void karena_waker_count_publishers(struct karena_waker *waker, int change)
+{
+	scoped_guard(spinlock_irq, &waker->lock)
+		waker->nr_publishers += change;
+	karena_waker_sweep(waker);
+}
+
+u64 karena_waker_wakeups(struct karena_waker *waker)
+{
+	guard(spinlock_irq)(&waker->lock);
+	return waker->wakeups;
+}
+
+void karena_waker_init(struct karena_waker *waker, const struct channel *core)
+{
+	waker->core = core;
+	spin_lock_init(&waker->lock);
+	for (int rank = 0; rank < KARENA_RANKS; rank++) {
+		INIT_LIST_HEAD(&waker->asking[rank]);
+		INIT_LIST_HEAD(&waker->unserved[rank]);
+	}
+	karena_deferred_init(&waker->deferred, answer_for_program);
+	kthread_init_work(&waker->crowd, serve_crowd);
+	timer_setup(&waker->backstop, backstop, 0);
+}
+
+void karena_waker_destroy(struct karena_waker *waker)
+{
+	karena_deferred_sync(&waker->deferred);
+	timer_shutdown_sync(&waker->backstop);
+	kthread_cancel_work_sync(&waker->crowd);
+}
+
+static enum hrtimer_restart delay_is_over(struct hrtimer *timer)
+{
+	struct karena_sleeper *sleeper = container_of(timer, struct karena_sleeper, timer);
+
+	guard(spinlock_irqsave)(&sleeper->waker->lock);
+	if (sleeper->timing) {
+		sleeper->due = sleeper->ripening;
+		fire(sleeper, head_of(sleeper));
+	}
+	return HRTIMER_NORESTART;
+}
+
+void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_waker *waker,
+			 const struct karena_subscriber_page *page, struct lanes_watch *watch,
+			 const struct karena_channel_subscribe *how)
+{
+	sleeper->waker = waker;
+	sleeper->page = page;
+	/* Waiting for more than the channel holds would lose messages for certain. */
+	sleeper->batch = clamp(how->batch, 1U, waker->core->geometry.config.capacity);
+	sleeper->wants_failures = how->flags & KARENA_SUBSCRIBE_F_LOSSES;
+	sleeper->max_delay = ns_to_ktime((u64)how->max_delay_us * NSEC_PER_USEC);
+	sleeper->due = how->seq;
+	if (watch) {
+		sleeper->watch = watch;
+		sleeper->merges = how->merge_delay_us;
+		/* The reader chooses where it begins, and its history may not be ripe. */
+		sleeper->due = watch->lanes->first_seq;
+		if (sleeper->merges) {
+			sleeper->batch = U32_MAX;
+			sleeper->max_delay = ns_to_ktime(lanes_hold_ns(how));
+		}
+	}
+	sleeper->wants_any = sleeper->batch == 1 && how->readers <= 1;
+	init_waitqueue_head(&sleeper->queue);
+	INIT_LIST_HEAD(&sleeper->armed);
+	compat_hrtimer_setup(&sleeper->timer, delay_is_over, CLOCK_MONOTONIC, HRTIMER_MODE_REL);
+}
+
+void karena_sleeper_destroy(struct karena_sleeper *sleeper)
+{
+	scoped_guard(spinlock_irq, &sleeper->waker->lock)
+		disarm(sleeper);
+	hrtimer_cancel(&sleeper->timer);
+	kvfree(sleeper->watch);
+}
+
+void karena_sleeper_kick(struct karena_sleeper *sleeper)
+{
+	guard(spinlock_irq)(&sleeper->waker->lock);
+	fire(sleeper, head_of(sleeper));
+}
+
+/* Wake @sleeper for a batch that begins with message @first. */
+static void arm(struct karena_sleeper *sleeper, u64 first, u64 head)
+{
+	sleeper->wake_seq = first;
+	sleeper->full_seq = first + sleeper->batch - 1;
+	settle(sleeper, head);
+}
+
+/* 1 if it has something to read, 0 if not, or -EUCLEAN. It is left armed, unless 1 and @once. */
+static int assess(struct karena_sleeper *sleeper, bool once)
+{
+	const struct channel *core = sleeper->waker->core;
+	bool ready = sleeper->wants_failures && has_unseen_failures(sleeper, channel_failed(core));
+	u64 cursor, head;
+
+	guard(spinlock_irq)(&sleeper->waker->lock);
+	sleeper->rank = rt_or_dl_task(current) ? KARENA_RANK_REAL_TIME : KARENA_RANK_ORDINARY;
+	if (!look(sleeper, &cursor, &head))
+		return -EUCLEAN;
+
+	if (seq_before(cursor, head)) {
+		ready |= head - cursor >= sleeper->batch || seq_before(cursor, sleeper->due);
+		if (!ready) {
+			arm(sleeper, cursor, head);
+			return 0;
+		}
+		if (sleeper->merges) {
+			/* It will leave the younger ones, whose time must go on running. */
+			arm(sleeper, seq_before(cursor, sleeper->due) ? sleeper->due : cursor,
+			    head);
+			return 1;
+		}
+	} else {
+		/* A repair may leave it past the head, until its next read. */
+		ready |= cursor != head && READ_ONCE(core->header->repairs);
+	}
+	if (!ready || !once) {
+		stop_timer(sleeper);
+		arm(sleeper, head, head);
+	}
+	return ready;
+}
+
+__poll_t karena_sleeper_poll(struct karena_sleeper *sleeper)
+{
+	/* Edge-triggered epoll does not ask again before it sleeps, so arm even if ready. */
+	int ready = assess(sleeper, false);
+
+	if (ready < 0)
+		return EPOLLERR | EPOLLIN | EPOLLRDNORM;
+	return ready ? EPOLLIN | EPOLLRDNORM : 0;
+}
+
+s64 karena_clock_offset(void)
+{
+	struct timespec64 ahead = {};
+
+	timens_add_monotonic(&ahead);
+	return ahead.tv_sec * NSEC_PER_SEC + ahead.tv_nsec;
+}
+
+/* From the monotonic clock of the caller's time namespace to the kernel's. */
+static ktime_t host_time_of(s64 ns)
+{
+	s64 offset = karena_clock_offset();
+
+	if (offset < 0)
+		return ktime_add_safe(ns, -offset);
+	return ns > offset ? ns - offset : 0;
+}
+
+int karena_sleeper_wait(struct karena_sleeper *sleeper, s64 deadline_ns)
+{
+	ktime_t deadline = deadline_ns < 0 ? 0 : host_time_of(deadline_ns);
+	DEFINE_WAIT(wait);
+	int ready;
+
+	for (;;) {
+		prepare_to_wait(&sleeper->queue, &wait, TASK_INTERRUPTIBLE | TASK_FREEZABLE);
+		ready = assess(sleeper, true);
+		if (ready)
+			break;
+		/* As poll() does: go on after a stop, but not after a handler has run. */
+		ready = -ERESTARTNOHAND;
+		if (signal_pending(current))
+			break;
+		ready = -ETIME;
+		if (!schedule_hrtimeout_range(deadline_ns < 0 ? NULL : &deadline,
+					      current->timer_slack_ns, HRTIMER_MODE_ABS))
+			break;
+	}
+	finish_wait(&sleeper->queue, &wait);
+	return min(ready, 0);
+}

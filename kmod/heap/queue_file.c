@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The file that holds the consumer's place for a process, and the queue's wake-ups. */
+#include <linux/sched/signal.h>
+#include <linux/slab.h>
+
+#include "core/heap/queue.h"
+#include "heap.h"
+
+#define RECHECK_PERIOD msecs_to_jiffies(10)
+
+struct consumer {
+	struct karena_role role;
+	struct karena_structure *queue;
+};
+
+void karena_queue_wake(struct karena_structure *queue)
+{
+	queue_disarm(&queue->core);
+	/* With no key, or io_uring would not poll again, and so not arm again. */
+	wake_up_interruptible(&queue->readable);
+}
+
+/* A program goes one stride towards a dead thread's break in each pop, and may seldom run. */
+static void finish_mending(struct karena_structure *queue)
+{
+	struct queue_place *place = &queue->consumer.place;
+	int err = -EINPROGRESS;
+
+	while (err == -EINPROGRESS && READ_ONCE(place->mend.at) && queue_place_enter(place)) {
+		err = queue_take(&queue->core, NULL, &place->mend, QUEUE_PEEK, NULL, 0);
+		queue_place_leave(place);
+		cond_resched();
+	}
+}
+
+void karena_queues_wake_late(const struct karena_heap *heap)
+{
+	struct karena_structure *queue;
+
+	list_for_each_entry(queue, &heap->directory, listed) {
+		if (queue->core.kind != KARENA_KIND_QUEUE)
+			continue;
+		finish_mending(queue);
+		if (READ_ONCE(queue->core.root->queue.waiting) && !queue_is_empty(&queue->core))
+			karena_queue_wake(queue);
+	}
+}
+
+static void wake_work(struct karena_deferred *work)
+{
+	karena_queue_wake(container_of(work, struct karena_structure, wake));
+}
+
+static void recheck(struct timer_list *timer)
+{
+	karena_queue_wake(container_of(timer, struct karena_structure, recheck));
+}
+
+void karena_queue_init(struct karena_structure *queue)
+{
+	queue->consumer.queue = queue;
+	init_waitqueue_head(&queue->readable);
+	karena_deferred_init(&queue->wake, wake_work);
+	timer_setup(&queue->recheck, recheck, 0);
+}
+
+/* It arms even if there are items: edge-triggered epoll asks only once per wake-up. */
+static __poll_t consumer_poll(struct karena_role *role, struct file *file, poll_table *wait)
+{
+	struct karena_structure *queue = container_of(role, struct consumer, role)->queue;
+	int err;
+
+	poll_wait(file, &queue->readable, wait);
+	err = queue_arm(&queue->core);
+	/* After the barrier in queue_arm(), so that we see this or the removal's wake-up. */
+	if (READ_ONCE(queue->state) != KARENA_STRUCTURE_LIVE)
+		return EPOLLIN | EPOLLRDNORM | EPOLLHUP;
+	/*
+	 * A push has no barrier between its link and its look at the flag, so one that
+	 * is in progress, here or further on, may miss the flag while we miss the link.
+	 */
+	if (err != -EAGAIN)
+		timer_reduce(&queue->recheck, jiffies + RECHECK_PERIOD);
+	return err ? 0 : EPOLLIN | EPOLLRDNORM;
+}
+
+static void consumer_release(struct karena_role *role)
+{
+	struct consumer *consumer = container_of(role, struct consumer, role);
+
+	queue_disarm(&consumer->queue->core);
+	queue_place_unclaim(&consumer->queue->consumer.place);
+	karena_structure_put(consumer->queue);
+	karena_object_put(role->object);
+	kfree(consumer);
+}
+
+static const struct karena_role_ops consumer_ops = {
+	.poll = consumer_poll,
+	.release = consumer_release,
+};
+
+/* A program keeps the place for one run at most, but that may be preempted, or sleep. */
+static int wait_for_place(struct queue_place *place)
+{
+	if (!queue_place_claim(place))
+		return -EBUSY;
+	while (!queue_place_settle(place)) {
+		if (fatal_signal_pending(current)) {
+			queue_place_unclaim(place);
+			return -EINTR;
+		}
+		schedule_timeout_killable(1);
+	}
+	return 0;
+}
+
+static struct karena_role *take_place(struct karena_structure *queue)
+{
+	struct consumer *consumer;
+	int err;
+
+	if (queue->core.kind != KARENA_KIND_QUEUE)
+		return ERR_PTR(-EINVAL);
+	consumer = kzalloc(sizeof(*consumer), GFP_KERNEL_ACCOUNT);
+	if (!consumer)
+		return ERR_PTR(-ENOMEM);
+	err = wait_for_place(&queue->consumer.place);
+	if (err) {
+		kfree(consumer);
+		return ERR_PTR(err);
+	}
+	*consumer = (struct consumer){ { &consumer_ops, &queue->heap->object }, queue };
+	return &consumer->role;
+}
+
+static struct karena_role *consume(struct karena_heap *heap, const struct karena_heap_index *which)
+{
+	struct karena_structure *queue = karena_structure_get(heap, which);
+	struct karena_role *role;
+
+	if (IS_ERR(queue))
+		return ERR_CAST(queue);
+	role = take_place(queue);
+	if (IS_ERR(role))
+		karena_structure_put(queue);
+	return role;
+}
+
+struct karena_role *karena_consumer_open(void __user *arg)
+{
+	struct karena_heap_index index;
+	struct karena_heap *heap;
+	struct karena_role *role;
+	int err = karena_arg_in(&index, heap_fd, arg);
+
+	if (err)
+		return ERR_PTR(err);
+	if (index.flags)
+		return ERR_PTR(-EINVAL);
+	heap = karena_heap_of_fd(index.heap_fd);
+	if (IS_ERR(heap))
+		return ERR_CAST(heap);
+	role = consume(heap, &index);
+	if (IS_ERR(role))
+		karena_object_put(&heap->object);
+	return role;
+}

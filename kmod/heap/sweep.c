@@ -1,0 +1,195 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * A sweep is the work that a kfunc may not do, because it has no bound or needs another
+ * CPU. Each one frees what idle CPUs and dead threads have retired. When few chunks are
+ * free it also trims, so that free memory can serve another size before that runs out.
+ * Once an allocation has found no chunk, it first empties all idle caches.
+ */
+#include <linux/cleanup.h>
+#include <linux/cpu.h>
+#include <linux/smp.h>
+
+#include "core/heap/epoch.h"
+#include "core/heap/handover.h"
+#include "heap.h"
+
+#define SWEEP_PERIOD msecs_to_jiffies(250)
+/* A heap that stays full is swept no more often than this. */
+#define HURRIED_PERIOD msecs_to_jiffies(10)
+/* Few free chunks: at most this part of all. */
+#define FEW_CHUNKS_SHARE 8
+/* Trims that no failure has asked for take at most this part of a CPU's time. */
+#define TIDY_TIME_SHARE 8
+
+struct visit {
+	struct karena_heap *heap;
+	struct karena_cpu *cpu;
+	bool caches;
+};
+
+/* In an interrupt on that CPU, or anywhere if it is offline. A busy context is not idle. */
+static void empty_contexts(void *arg)
+{
+	const struct visit *visit = arg;
+
+	for (int level = 0; level < KARENA_LEVELS; level++) {
+		struct karena_ctx *ctx = &visit->cpu->level[level];
+
+		if (READ_ONCE(ctx->state) != KARENA_CTX_FREE)
+			continue;
+		WRITE_ONCE(ctx->state, KARENA_CTX_BUSY);
+		barrier();
+		epoch_adopt(&visit->heap->janitor, ctx->core.slot);
+		ctx->core.next_poll = visit->heap->core.geometry.retire_threshold;
+		if (visit->caches)
+			alloc_flush(&ctx->core);
+		barrier();
+		WRITE_ONCE(ctx->state, KARENA_CTX_FREE);
+	}
+}
+
+static bool worth_a_visit(const struct visit *visit)
+{
+	const struct heap *heap = &visit->heap->core;
+
+	for (int level = 0; level < KARENA_LEVELS; level++) {
+		const struct karena_ctx *ctx = &visit->cpu->level[level];
+
+		if (READ_ONCE(ctx->state) == KARENA_CTX_UNUSED)
+			continue;
+		if (READ_ONCE(heap->slots[ctx->slot].retired_head) ||
+		    (visit->caches && alloc_cached(heap, ctx->slot)))
+			return true;
+	}
+	return false;
+}
+
+static void visit_cpus(struct karena_heap *heap, bool caches)
+{
+	struct visit visit = { .heap = heap, .caches = caches };
+	unsigned int cpu;
+
+	for_each_possible_cpu(cpu) {
+		visit.cpu = per_cpu_ptr(heap->cpus, cpu);
+		if (!worth_a_visit(&visit))
+			continue;
+		cpus_read_lock();
+		if (cpu_online(cpu))
+			smp_call_function_single(cpu, empty_contexts, &visit, true);
+		else
+			empty_contexts(&visit);
+		cpus_read_unlock();
+	}
+}
+
+static void full_barrier(void *unused)
+{
+	/* Stands in for the one that epoch_resume() and thread_call_begin() leave out. */
+	smp_mb();
+}
+
+/* A thread that is not running has passed one in the scheduler. */
+void karena_barrier_everywhere(void)
+{
+	/* What the caller has read and written, before all of them. */
+	smp_mb();
+	on_each_cpu(full_barrier, NULL, true);
+	/* And all of them before what it reads next. */
+	smp_mb();
+}
+
+/* Unlike a time still to come, one that has passed cannot go stale when jiffies wrap. */
+static bool has_passed(unsigned long since, unsigned long interval)
+{
+	return jiffies - since >= interval;
+}
+
+void karena_sweep(struct karena_heap *heap, bool all)
+{
+	struct karena_sweeper *sweeper = &heap->sweeper;
+	u64 wanted = xchg(&heap->core.header->wanted, 0);
+	bool ran_out = wanted;
+
+	lockdep_assert_held(&heap->lock);
+	visit_cpus(heap, all || ran_out);
+	/* It interrupts every CPU, and a thread may ask for a sweep with each failed push. */
+	if (all || (ran_out && has_passed(sweeper->collected_at, HURRIED_PERIOD))) {
+		handover_collect(&heap->janitor, karena_barrier_everywhere);
+		sweeper->collected_at = jiffies;
+	}
+	karena_structures_reap(heap);
+
+	epoch_drain(&heap->janitor);
+	if (epoch_evict(&heap->core, karena_barrier_everywhere))
+		epoch_drain(&heap->janitor);
+	alloc_flush(&heap->janitor);
+	if (all || ran_out)
+		alloc_trim(&heap->core, &sweeper->trimmer, all ? 0 : wanted);
+	if (ran_out)
+		sweeper->period = HURRIED_PERIOD;
+}
+
+/* After a burst, all chunks may belong to one size though none of its blocks is in use. */
+static void tidy(struct karena_heap *heap)
+{
+	struct karena_sweeper *sweeper = &heap->sweeper;
+	u32 few = heap->core.nr_chunks / FEW_CHUNKS_SHARE;
+	unsigned long start = jiffies;
+
+	if (!has_passed(sweeper->tidied_at, sweeper->tidy_took * (TIDY_TIME_SHARE - 1)) ||
+	    alloc_free_chunks(&heap->core, few + 1) > few)
+		return;
+	alloc_trim(&heap->core, &sweeper->trimmer, 0);
+	sweeper->tidied_at = jiffies;
+	sweeper->tidy_took = sweeper->tidied_at - start;
+}
+
+static void sweep_work(struct work_struct *work)
+{
+	struct karena_heap *heap = container_of(work, struct karena_heap, sweep.work);
+	struct karena_sweeper *sweeper = &heap->sweeper;
+
+	/* First, so that a failure which this sweep misses hurries the next. */
+	WRITE_ONCE(heap->hurried, false);
+	guard(mutex)(&heap->lock);
+	epoch_age_readers(&heap->core);
+	karena_sweep(heap, false);
+	tidy(heap);
+	karena_queues_wake_late(heap);
+	/* A heap that has run out is probably being drained, so slow down by degrees. */
+	sweeper->period = min(2 * sweeper->period, SWEEP_PERIOD);
+	queue_delayed_work(system_long_wq, &heap->sweep, sweeper->period);
+}
+
+static void hurry_work(struct karena_deferred *work)
+{
+	struct karena_heap *heap = container_of(work, struct karena_heap, hurry);
+
+	mod_delayed_work(system_long_wq, &heap->sweep, HURRIED_PERIOD);
+}
+
+void karena_sweep_hurry(struct karena_heap *heap)
+{
+	if (READ_ONCE(heap->hurried))
+		return;
+	WRITE_ONCE(heap->hurried, true);
+	karena_defer(&heap->hurry);
+}
+
+void karena_sweep_init(struct karena_heap *heap)
+{
+	heap->sweeper.period = SWEEP_PERIOD;
+	INIT_DELAYED_WORK(&heap->sweep, sweep_work);
+	karena_deferred_init(&heap->hurry, hurry_work);
+}
+
+void karena_sweep_start(struct karena_heap *heap)
+{
+	queue_delayed_work(system_long_wq, &heap->sweep, SWEEP_PERIOD);
+}
+
+void karena_sweep_stop(struct karena_heap *heap)
+{
+	karena_deferred_sync(&heap->hurry);
+	cancel_delayed_work_sync(&heap->sweep);
+}

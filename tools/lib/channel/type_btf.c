@@ -1,0 +1,329 @@
+// SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+/* Making a type: libbpf parses the BTF, and we copy one struct and what it holds out of it. */
+#include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "tools/lib/libbpf.h"
+#include "type_internal.h"
+
+/* The copy that has made each type's BTF. It is set before there is any type. */
+static const struct libbpf *libbpf;
+
+static void choose_libbpf(void)
+{
+	libbpf = libbpf_any(LIBBPF_BTF);
+}
+
+static int need_libbpf(void)
+{
+	static pthread_once_t once = PTHREAD_ONCE_INIT;
+
+	pthread_once(&once, choose_libbpf);
+	/* Asking again leaves the message in this thread. */
+	return libbpf || libbpf_any(LIBBPF_BTF) ? 0 : -errno;
+}
+
+const struct btf_type *type_btf_at(const struct karena_type *type, u32 id)
+{
+	return libbpf->btf__type_by_id(type->btf, id);
+}
+
+const char *type_btf_name(const struct karena_type *type, u32 offset)
+{
+	return libbpf->btf__name_by_offset(type->btf, offset) ?: "";
+}
+
+const void *type_btf_bytes(const struct karena_type *type, u32 *size)
+{
+	return libbpf->btf__raw_data(type->btf, size);
+}
+
+/* The copy takes types in the order in which it first hears of them. */
+struct copy {
+	const struct btf *from;
+	struct btf *to;
+	u32 *new_ids; /* by old id; 0 if it has none yet */
+	u32 *old_ids; /* by new id */
+	u32 last_id;
+	size_t bytes; /* at least so many are copied */
+};
+
+static int too_large(void)
+{
+	return fail(-E2BIG, "the type's BTF has more than %d bytes", KARENA_TYPE_MAX_BYTES);
+}
+
+/* Names reach terminals and C compilers as they are, so they have to be C's. */
+static int check_name(struct copy *copy, u32 offset, bool spaces)
+{
+	const char *name = libbpf->btf__name_by_offset(copy->from, offset);
+
+	if (!name)
+		return fail(-EINVAL, "the BTF refers to a name that it does not have");
+	for (size_t i = 0; name[i]; i++) {
+		char c = name[i];
+		bool letter = (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || c == '_';
+
+		if (i == KARENA_TYPE_MAX_NAME)
+			return fail(-E2BIG, "a name in the type has more than %d bytes",
+				    KARENA_TYPE_MAX_NAME);
+		if (!letter && !(i && ((c >= '0' && c <= '9') || (spaces && c == ' '))))
+			return fail(-EINVAL, "a name in the type has byte %#x, which C's cannot",
+				    (u8)c);
+	}
+	return 0;
+}
+
+static int check_names(struct copy *copy, const struct btf_type *type)
+{
+	bool has_list = btf_is_composite(type) || btf_is_any_enum(type);
+	int err = check_name(copy, type->name_off, btf_is_int(type) || btf_is_float(type));
+
+	for (u32 i = 0; !err && has_list && i < btf_vlen(type); i++) {
+		u32 offset;
+
+		if (btf_is_composite(type))
+			offset = btf_members(type)[i].name_off;
+		else if (btf_is_enum(type))
+			offset = btf_enum(type)[i].name_off;
+		else
+			offset = btf_enum64(type)[i].name_off;
+		copy->bytes += sizeof(struct btf_enum);
+		err = check_name(copy, offset, false);
+	}
+	return err;
+}
+
+/* Change *@id from an old id to its new one. */
+static int renumber(struct copy *copy, u32 *id)
+{
+	if (*id >= libbpf->btf__type_cnt(copy->from))
+		return fail(-EINVAL, "the BTF refers to type %u, which it does not have", *id);
+	if (*id && !copy->new_ids[*id]) {
+		copy->new_ids[*id] = ++copy->last_id;
+		copy->old_ids[copy->last_id] = *id;
+	}
+	*id = copy->new_ids[*id];
+	return 0;
+}
+
+static int renumber_references(struct copy *copy, struct btf_type *type)
+{
+	int err = 0;
+
+	switch (btf_kind(type)) {
+	case BTF_KIND_INT:
+	case BTF_KIND_FLOAT:
+	case BTF_KIND_ENUM:
+	case BTF_KIND_ENUM64:
+		return 0;
+	case BTF_KIND_PTR:
+		/* What it points at is not in the message, and may lead to half the kernel. */
+		type->type = 0;
+		return 0;
+	case BTF_KIND_TYPEDEF:
+	case BTF_KIND_CONST:
+	case BTF_KIND_VOLATILE:
+	case BTF_KIND_RESTRICT:
+		return renumber(copy, &type->type);
+	case BTF_KIND_ARRAY:
+		err = renumber(copy, &btf_array(type)->type);
+		if (err)
+			return err;
+		return renumber(copy, &btf_array(type)->index_type);
+	case BTF_KIND_STRUCT:
+	case BTF_KIND_UNION:
+		for (u32 i = 0; !err && i < btf_vlen(type); i++)
+			err = renumber(copy, &btf_members(type)[i].type);
+		return err;
+	default:
+		return fail(-EINVAL, "the type holds BTF of kind %u, which cannot be in a message",
+			    btf_kind(type));
+	}
+}
+
+static int copy_type(struct copy *copy, u32 new_id)
+{
+	const struct btf_type *type = libbpf->btf__type_by_id(copy->from, copy->old_ids[new_id]);
+	int err = check_names(copy, type);
+
+	if (err)
+		return err;
+	copy->bytes += sizeof(*type);
+	if (copy->bytes > KARENA_TYPE_MAX_BYTES)
+		return too_large();
+	err = libbpf->btf__add_type(copy->to, copy->from, type);
+	if (err < 0)
+		return fail(err, "cannot copy the type's BTF: %m");
+	/* The copy has the old ids, and libbpf has no call to change them. */
+	return renumber_references(copy,
+				   (struct btf_type *)libbpf->btf__type_by_id(copy->to, new_id));
+}
+
+static int copy_all(struct btf *to, const struct btf *from, u32 root)
+{
+	u32 count = libbpf->btf__type_cnt(from), size;
+	struct copy copy = { from, to, calloc(2 * (size_t)count, sizeof(u32)) };
+	int err;
+
+	if (!copy.new_ids)
+		return fail(-ENOMEM, "out of memory");
+	copy.old_ids = copy.new_ids + count;
+	err = renumber(&copy, &root);
+	for (u32 id = 1; !err && id <= copy.last_id; id++)
+		err = copy_type(&copy, id);
+	free(copy.new_ids);
+	if (err)
+		return err;
+	/* This also makes the bytes now, so that later calls change nothing. */
+	if (!libbpf->btf__raw_data(to, &size))
+		return fail(-ENOMEM, "out of memory");
+	return size > KARENA_TYPE_MAX_BYTES ? too_large() : 0;
+}
+
+static int find_root(const struct btf *btf, const char *name)
+{
+	static const u32 kinds[] = { BTF_KIND_STRUCT, BTF_KIND_UNION, BTF_KIND_TYPEDEF };
+
+	if (!name)
+		return 1;
+	if (!strncmp(name, "struct ", 7))
+		name += 7;
+	for (size_t i = 0; *name && i < ARRAY_SIZE(kinds); i++) {
+		int id = libbpf->btf__find_by_name_kind(btf, name, kinds[i]);
+
+		if (id > 0)
+			return id;
+	}
+	return fail(
+		-ENOENT,
+		"the BTF has no struct \"%s\": compile with -g, and add KARENA_MESSAGE_TYPE(%s) to the BPF source",
+		name, name);
+}
+
+static struct karena_type *type_new(const struct btf *from, const char *name)
+{
+	int root = find_root(from, name);
+	struct karena_type *type;
+
+	if (root < 0)
+		return NULL;
+	type = calloc(1, sizeof(*type));
+	if (type)
+		type->btf = libbpf->btf__new_empty();
+	if (!type || !type->btf)
+		fail(-ENOMEM, "out of memory");
+	else if (!copy_all(type->btf, from, root) && !type_build_fields(type))
+		return type;
+	karena_type__free(type);
+	return NULL;
+}
+
+/* Frees @from. */
+static struct karena_type *type_new_consuming(struct btf *from, const char *name)
+{
+	struct karena_type *type = type_new(from, name);
+	int saved = errno;
+
+	libbpf->btf__free(from);
+	errno = saved;
+	return type;
+}
+
+struct karena_type *karena_type__from_object(const struct bpf_object *object, const char *name)
+{
+	const struct btf *btf;
+
+	if (!object || !name)
+		return fail_null(-EINVAL, "a type takes a BPF object and the name of a struct");
+	if (libbpf_require(LIBBPF_OBJECT | LIBBPF_BTF) || need_libbpf())
+		return NULL;
+	btf = libbpf->bpf_object__btf(object);
+	if (!btf)
+		return fail_null(-ENOENT, "the BPF object has no BTF: compile it with -g");
+	return type_new(btf, name);
+}
+
+struct karena_type *karena_type__from_file(const char *path, const char *name)
+{
+	struct btf *btf;
+
+	if (!path || !name)
+		return fail_null(-EINVAL, "a type takes a file and the name of a struct");
+	if (need_libbpf())
+		return NULL;
+	if (access(path, R_OK))
+		return fail_null(-errno, "cannot read \"%s\": %m", path);
+	btf = libbpf->btf__parse(path, NULL);
+	if (!btf)
+		return fail_null(-EINVAL, "\"%s\" is neither BTF nor an object compiled with -g",
+				 path);
+	return type_new_consuming(btf, name);
+}
+
+struct karena_type *karena_type__from_btf(const void *bytes, size_t size, const char *name)
+{
+	struct btf *btf;
+
+	if (need_libbpf())
+		return NULL;
+	btf = bytes && size <= U32_MAX ? libbpf->btf__new(bytes, size) : NULL;
+	if (!btf)
+		return fail_null(-EINVAL, "the type's bytes are not valid BTF");
+	return type_new_consuming(btf, name);
+}
+
+void karena_type__free(struct karena_type *type)
+{
+	int saved = errno;
+
+	if (!type)
+		return;
+	for (u32 i = 0; i < type->nr_fields; i++)
+		free(type->fields[i].constants);
+	free(type->fields);
+	libbpf->btf__free(type->btf);
+	free(type);
+	errno = saved;
+}
+
+static void print_c(void *out, const char *format, va_list args)
+{
+	vfprintf(out, format, args);
+}
+
+/* The program's libbpf may lack the dumper, and another copy can only be given bytes. */
+static int dump_c(const struct libbpf *dumper, const struct karena_type *type, FILE *out)
+{
+	u32 size;
+	const void *bytes = type_btf_bytes(type, &size);
+	struct btf *btf = bytes ? dumper->btf__new(bytes, size) : NULL;
+	struct btf_dump *dump = btf ? dumper->btf_dump__new(btf, print_c, out, NULL) : NULL;
+	int err = dump ? dumper->btf_dump__dump_type(dump, 1) : -ENOMEM;
+
+	dumper->btf_dump__free(dump);
+	dumper->btf__free(btf);
+	return err;
+}
+
+char *karena_type__to_c(const struct karena_type *type)
+{
+	const struct libbpf *dumper = libbpf_any(LIBBPF_BTF | LIBBPF_DUMP);
+	char *text = NULL;
+	size_t len;
+	FILE *out;
+	int err;
+
+	if (!dumper)
+		return NULL;
+	out = open_memstream(&text, &len);
+	err = out ? dump_c(dumper, type, out) : -ENOMEM;
+	if (out && fclose(out))
+		err = -ENOMEM;
+	if (!err)
+		return text;
+	free(text);
+	return fail_null(err, "cannot write the type as C: %m");
+}
