@@ -366,15 +366,15 @@ def test_a_section_holds_back_what_is_retired() -> None:
         os.close(heap.arena_fd())
 
 
-def test_a_forked_child_reads_on_but_is_no_consumer() -> None:
+def test_a_forked_child_reads_on_and_can_consume() -> None:
     with small() as channel, channel.subscribe() as subscriber, karena.Heap("py", size=MIB) as heap:
         consumer = heap.queue("queue").consumer()
         channel.publisher().publish(b"both")
         child = os.fork()
         if not child:
             try:
-                with raises(errno.EBUSY):
-                    consumer.receive(PATIENCE)
+                heap.queue("queue").push(1, 2)
+                assert tuple(consumer.receive(PATIENCE)) == (1, 2)
                 os._exit(subscriber.receive(0).data != b"both")
             finally:
                 os._exit(1)
