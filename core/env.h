@@ -166,6 +166,7 @@ bool env_equal_racy(const void *a, const void *b, size_t len);
 #define U32_MAX (~0U)
 #define U64_MAX (~0ULL)
 #define ARRAY_SIZE(a) (sizeof(a) / sizeof((a)[0]))
+#define container_of(p, type, member) ((type *)((char *)(p) - offsetof(type, member)))
 #define DIV_ROUND_UP(n, d) (((n) + (d) - 1) / (d))
 #define ALIGN(n, a) (((n) + (a) - 1) & ~((__typeof__(n))(a) - 1))
 #define ilog2(n) (63 - __builtin_clzll(n))

@@ -15,6 +15,7 @@
 #include <linux/hrtimer.h>
 #include <linux/magic.h>
 #include <linux/mm.h>
+#include <linux/sched.h>
 #include <linux/version.h>
 
 /* No header tells whether the verifier refuses a kfunc's argument that may be NULL. */
@@ -74,6 +75,15 @@ static inline bool compat_arena_had_no_page(const struct bpf_map *arena, long er
 static inline bool compat_page_has_two_pins(const struct page *page)
 {
 	return page_ref_count(page) >= 2 * GUP_PIN_COUNTING_BIAS;
+}
+
+/*
+ * Is @task running, or waiting to? The scheduler has a full barrier between all that a task does
+ * and each change of this word, and of its CPU. Test: isolation_test.
+ */
+static inline bool compat_task_is_queued(const struct task_struct *task)
+{
+	return READ_ONCE(task->on_rq);
 }
 
 #endif /* KARENA_COMPAT_H */

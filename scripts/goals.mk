@@ -88,7 +88,7 @@ test:
 	+$(call build_for,stable) compat-tests T='$(or $(T),$(released_tests))'
 	+$(call build_for,newest) module test-module
 	$(Q)ON_NEWEST='$(on_newest)' RELEASED_TESTS='$(released_tests)' scripts/run-tests stable \
-		newest compat-mixed,static,dynamic,rebuilt,module native model host 256-cpus
+		newest compat-mixed,static,dynamic,rebuilt,module native model host large-host
 
 test-compat:
 	+$(call build_for,stable) compat-tests module test-module

@@ -8,14 +8,14 @@
 #ifndef KARENA_CORE_CHANNEL_FAILED_H
 #define KARENA_CORE_CHANNEL_FAILED_H
 
-#include "ordered.h"
+#include "common.h"
 
 /* What publisher @slot has counted under @cause; 0 if that is junk. */
 static inline u64 channel_slot_drops(const struct channel *channel, u32 slot, int cause)
 {
 	u64 count = READ_ONCE(channel_slot(channel, slot)->drops[cause]);
 
-	return count <= CHANNEL_COUNT_MAX ? count : 0;
+	return count <= KARENA_CHANNEL_COUNT_MAX ? count : 0;
 }
 
 /* Never too high. Too low only while channel_failed_retire() runs. */

@@ -72,7 +72,7 @@ void lanes_writer_init(struct lanes_writer *writer, const struct lanes *lanes, u
 		       u32 publisher, u64 count)
 {
 	*writer = (struct lanes_writer){
-		.publisher = publisher,
+		.common.id = publisher,
 		.count = count,
 		.lane = &lanes->table[lane],
 		.lanes = lanes,
@@ -170,7 +170,7 @@ static int swap_at(struct lanes_writer *writer, u64 ticket, struct lanes_place *
 
 	first->id = writer->block ? writer->id + KARENA_LANES_ID_STEP : lanes_make_id(lane, ticket);
 	lanes_open_block(lanes, first);
-	/* It has ended with a full barrier, for lanes_follow() and lanes_last_block(). */
+	/* The opening has ended with a full barrier, for lanes_follow() and lanes_last_block(). */
 	if (writer->block)
 		WRITE_ONCE(writer->block->next, first->block);
 	WRITE_ONCE(writer->lane->block, first->block);
@@ -296,6 +296,16 @@ int lanes_publish_slow(struct lanes_writer *writer, const void *data, size_t len
 	return lanes_commit_quietly(writer) ? 0 : lanes_commit_alarmed(writer);
 }
 
+int lanes_commit_slow(struct lanes_writer *writer, size_t len, u64 time)
+{
+	const void *aside = writer->aside;
+
+	lanes_discard(writer);
+	if (len > writer->common.reserved)
+		return -EMSGSIZE;
+	return lanes_publish(writer, aside, len, time);
+}
+
 void lanes_ring_bell(const struct lanes *lanes, u32 lane)
 {
 	env_fetch_add(&lanes->control->bells[lane / KARENA_LANES_GROUP], 1);
@@ -313,7 +323,7 @@ int lanes_commit_alarmed(struct lanes_writer *writer)
 	WRITE_ONCE(writer->lane->head, writer->count);
 	/* Pairs with the fence of one who has set this word: it sees the head, or we see it. */
 	smp_mb();
-	return !!READ_ONCE(lanes->header->waiting);
+	return !!READ_ONCE(lanes->channel.header->waiting);
 }
 
 void lanes_reap(const struct lanes *lanes, struct lanes_truth *truth, u32 lane)
@@ -337,6 +347,6 @@ void lanes_reap(const struct lanes *lanes, struct lanes_truth *truth, u32 lane)
 		env_yield();
 	}
 	WRITE_ONCE(shared->begun, head);
-	/* It may have died with the lane awake and the bell not rung. */
+	/* The writer may have died with the lane awake and the bell not rung. */
 	lanes_ring_bell(lanes, lane);
 }

@@ -1,14 +1,15 @@
 /* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
 /* Channels with lanes: the interface, and the writers' fast path. lanes.c has the protocol. */
-#ifndef KARENA_CORE_LANES_H
-#define KARENA_CORE_LANES_H
+#ifndef KARENA_CORE_CHANNEL_LANES_H
+#define KARENA_CORE_CHANNEL_LANES_H
 
 #include <karena/lanes_abi.h>
 
-#include "core/env.h"
+#include "common.h"
+#include "wake.h"
 
-/* One address space's private, trusted view of a region. Constant once attached. */
 struct lanes {
+	struct channel channel;
 	u8 *pool;
 	struct karena_lanes_block *blocks;
 	u32 block_size;
@@ -21,7 +22,6 @@ struct lanes {
 	struct karena_lanes_control *control;
 	struct karena_lane_state *table;
 	u64 *ring;
-	struct karena_channel_header *header;
 };
 
 /* What stands before a message. Without KARENA_CHANNEL_F_TIME it ends before the time. */
@@ -38,16 +38,16 @@ struct lanes_place {
 	u32 offset;
 };
 
-/* A process's publisher, or one level of nesting on a CPU. */
 struct lanes_writer {
+	struct channel_writer common;
 	u8 *next;
 	u32 room; /* bytes from @next to the end of the block; 0 unless @placed */
-	u32 publisher;
 	u64 count;
 	struct karena_lane_state *lane;
 	struct karena_lanes_block *block; /* NULL if it has none */
 	u64 id; /* that it gave the block */
 	const struct lanes *lanes;
+	void *aside; /* the open reservation's buffer; NULL if it is in the block */
 	bool placed; /* @next, @block and @id agree with the lane */
 };
 
@@ -89,8 +89,8 @@ struct lanes_candidate {
 
 /* For a reader that merges. */
 struct lanes_merge {
-	u64 (*clock)(const struct lanes_merge *merge); /* of the messages' times */
-	s64 clock_offset; /* for @clock's use */
+	channel_clock_fn *clock;
+	s64 clock_offset;
 	u64 hold_ns; /* how old a message must be */
 	u64 horizon; /* all in the heap are no younger than this */
 	u64 latest; /* the greatest time delivered */
@@ -98,36 +98,26 @@ struct lanes_merge {
 	u32 nr;
 };
 
+/* The reader's arrays follow it in memory. */
 struct lanes_reader {
+	struct channel_reader common;
 	struct lanes_watch watch;
 	struct lanes_cursor *cursors; /* by lane */
-	struct karena_subscriber_page *page;
 	u32 lane; /* whose turn it is */
 	u32 turn; /* index in the watched lanes of the one after it */
 	u64 stop; /* its turn ends before this message */
-	u64 next_seq; /* first_seq plus all lanes' next */
-	u64 received;
-	u64 lost;
-	u64 repairs;
 	bool gaps; /* some cursor may have one */
 	struct lanes_merge merge;
 };
 
-struct lanes_message {
-	u64 seq;
-	u64 lost;
-	u64 time;
-	u32 len;
-	u32 publisher;
-	u32 lane;
-	bool late;
-};
+#define lanes_reader_of(reader) container_of(reader, struct lanes_reader, common)
 
 /* What only the module knows of a lane. */
 struct lanes_fact {
 	u64 head; /* it has been here */
-	u64 oldest; /* scratch */
-	bool awake; /* at the last sweep it was not idle */
+	const u64 *own_count; /* its writer's, if that is a CPU; junk cannot reach it */
+	u64 oldest; /* scratch, for lanes_kept() */
+	bool awake; /* at the last lanes_doze() it was not idle */
 };
 
 struct lanes_truth {
@@ -136,18 +126,12 @@ struct lanes_truth {
 	u64 hand; /* it has been here */
 };
 
-/* lanes_layout.c */
+/* lanes_plan.c and lanes_layout.c: as in struct channel_form. */
 
-/*
- * For channel_plan(), which has filled in the configuration, the CPUs and the page size: choose
- * the pool. NULL, or the field that is wrong; for "bytes", geometry->bytes has the least.
- */
 const char *lanes_plan(struct karena_channel_geometry *geometry);
-/* @front is where the region's start is mapped, and @shared its shared part. */
 void lanes_attach(struct lanes *lanes, const struct karena_channel_geometry *geometry, void *front,
 		  void *shared);
-/* Make an empty channel of zeroed memory. */
-void lanes_format(const struct lanes *lanes, const struct karena_channel_geometry *geometry);
+void lanes_format(const struct lanes *lanes);
 
 /* lanes_chain.c: reading blocks that may be reused at any moment. */
 
@@ -180,6 +164,7 @@ void lanes_writer_init(struct lanes_writer *writer, const struct lanes *lanes, u
 		       u32 publisher, u64 count);
 int lanes_reserve_slow(struct lanes_writer *writer, size_t size);
 int lanes_publish_slow(struct lanes_writer *writer, const void *data, size_t len, u64 time);
+int lanes_commit_slow(struct lanes_writer *writer, size_t len, u64 time);
 int lanes_commit_alarmed(struct lanes_writer *writer);
 /* Have readers look at @lane's group. */
 void lanes_ring_bell(const struct lanes *lanes, u32 lane);
@@ -194,11 +179,8 @@ void lanes_watch_init(struct lanes_watch *watch, const struct lanes *lanes,
 		      struct lanes_share share, void *memory);
 /* Read the heads again. Returns whether any lane is ahead of the reader. */
 bool lanes_watch_poll(struct lanes_watch *watch);
-/*
- * For the module: ask to be called when first_seq plus the total passes @seq. Returns that sum,
- * as channel_wake_ask() does the head. Sets @unsure if a commit may have missed the request.
- */
-u64 lanes_watch_ask(struct lanes_watch *watch, u64 seq, bool *unsure);
+/* For the module: as the ask of struct channel_form. The head is first_seq plus the total. */
+u64 lanes_watch_ask(struct lanes_watch *watch, u64 seq, enum channel_doubt *doubt);
 /* The sum of a share's heads, read from each lane. */
 u64 lanes_total(const struct lanes *lanes, struct lanes_share share);
 
@@ -208,27 +190,16 @@ u64 lanes_total(const struct lanes *lanes, struct lanes_share share);
 u64 lanes_learn(const struct lanes *lanes, struct lanes_truth *truth, u32 lane);
 /* Begin to make idle the lanes that have not moved since the last call. False if all are idle. */
 bool lanes_doze(const struct lanes *lanes, struct lanes_truth *truth);
-/* Finish that. In between, each CPU and thread must have passed a full barrier. */
-void lanes_settle(const struct lanes *lanes);
+/* Finish that for the lanes below @end, whose writers have all passed a full barrier since. */
+void lanes_make_idle(const struct lanes *lanes, u32 end);
 
-/* lanes_read.c */
+/* lanes_read.c: as in struct channel_form. */
 
 size_t lanes_reader_bytes(const struct lanes *lanes);
-/* @memory is zeroed, and has lanes_reader_bytes(). @how is as the module has filled it in. */
 void lanes_reader_init(struct lanes_reader *reader, const struct lanes *lanes,
 		       struct karena_subscriber_page *page,
-		       const struct karena_channel_subscribe *how, void *memory);
-/* Tell @reader's new @page how far it has come. */
-void lanes_reader_move(struct lanes_reader *reader, struct karena_subscriber_page *page);
-/* 0, -EAGAIN, -EUCLEAN, or -EMSGSIZE with the length in @message. */
-int lanes_read(struct lanes_reader *reader, void *buffer, size_t room,
-	       struct lanes_message *message);
-/* The same in order of time. The caller has set the merge's clock. */
-int lanes_read_merged(struct lanes_reader *reader, void *buffer, size_t room,
-		      struct lanes_message *message);
-
-/* Report a loss that no message has followed yet, in the seq, lost and lane of @message. */
-bool lanes_take_gap(struct lanes_reader *reader, struct lanes_message *message);
+		       const struct karena_channel_subscribe *how, channel_clock_fn *clock);
+void lanes_take_gap(struct channel_reader *reader, struct channel_message *message);
 
 /* lanes_check.c: the module's, one at a time. They take time in proportion to the pool. */
 
@@ -242,9 +213,9 @@ void lanes_diagnose(const struct lanes *lanes, struct lanes_truth *truth,
 /* Forget all messages and rebuild the rest. Writers and readers may be running. */
 void lanes_repair(const struct lanes *lanes, struct lanes_truth *truth);
 
-static inline bool channel_has_lanes(const struct karena_channel_geometry *geometry)
+static inline bool lanes_is_dozing(const struct lanes *lanes, u32 lane)
 {
-	return geometry->config.flags & KARENA_CHANNEL_F_LANES;
+	return READ_ONCE(lanes->table[lane].alarm) == KARENA_LANE_DOZING;
 }
 
 static __always_inline bool lanes_are_timed(const struct lanes *lanes)
@@ -350,11 +321,22 @@ static __always_inline bool lanes_fits(const struct lanes_writer *writer, size_t
 /* Sign the message of @len bytes at the writer's place, and move @size bytes on. */
 static __always_inline void lanes_sign(struct lanes_writer *writer, u32 len, u32 size)
 {
-	/* Only BPF programs publish from the kernel, and they have no id. */
-	*(struct karena_channel_record *)writer->next =
-		(struct karena_channel_record){ len, ENV_MORTAL ? writer->publisher : 0 };
+	channel_sign(&writer->common, writer->next, len);
 	writer->next += size;
 	writer->room -= size;
+}
+
+/* Does a message need a time? If so, the caller reads the clock next. */
+static __always_inline bool lanes_prepare_time(const struct lanes_writer *writer)
+{
+	if (!lanes_are_timed(writer->lanes))
+		return false;
+	/*
+	 * A merge counts on this task's last commit being visible by the time that it reads.
+	 * That commit may have been in another lane, and its head still be in the store buffer.
+	 */
+	smp_mb();
+	return true;
 }
 
 static __always_inline void lanes_stamp(struct lanes_writer *writer, u64 time)
@@ -370,7 +352,7 @@ static __always_inline bool lanes_commit_quietly(struct lanes_writer *writer)
 	u64 head = writer->count + 1;
 
 	WRITE_ONCE(lane->begun, head);
-	/* No test can catch this, because it is for the compiler: see lanes_settle(). */
+	/* No test can catch this, because it is for the compiler: see lanes_make_idle(). */
 	barrier();
 	if (unlikely(READ_ONCE(lane->alarm) < head + KARENA_LANE_WAKE))
 		return false;
@@ -383,38 +365,71 @@ static __always_inline bool lanes_commit_quietly(struct lanes_writer *writer)
 /* lanes_reserve() has no room in one piece. */
 #define LANES_ASIDE 1
 
+/* Open a reservation in the block, which has room for it. */
+static __always_inline void lanes_reserve_here(struct lanes_writer *writer, u32 size)
+{
+	writer->common.data = writer->next + writer->lanes->prefix;
+	writer->common.reserved = size;
+}
+
 /*
- * Make room for a message in place, at lanes_reserved_data(). There is nothing to undo if it
- * is then not committed. Returns 0; LANES_ASIDE if the caller must have it filled in elsewhere
- * and publish a copy; or -EMSGSIZE, -EAGAIN or -EUCLEAN.
+ * Open a reservation; a writer has one at a time. Returns 0; LANES_ASIDE if the caller must
+ * bring a buffer for it to lanes_reserve_aside(); or -EMSGSIZE, -EAGAIN or -EUCLEAN.
  */
 static __always_inline int lanes_reserve(struct lanes_writer *writer, size_t size)
 {
-	return lanes_fits(writer, size) ? 0 : lanes_reserve_slow(writer, size);
+	int result = lanes_fits(writer, size) ? 0 : lanes_reserve_slow(writer, size);
+
+	if (likely(!result))
+		lanes_reserve_here(writer, size);
+	return result;
 }
 
-static __always_inline void *lanes_reserved_data(const struct lanes_writer *writer)
+static inline void lanes_reserve_aside(struct lanes_writer *writer, void *buffer, u32 size)
 {
-	return writer->next + writer->lanes->prefix;
+	writer->aside = buffer;
+	writer->common.data = buffer;
+	writer->common.reserved = size;
 }
 
-/* @len is at most what was reserved. Returns 0, or 1 if the caller must have sleepers woken. */
-static __always_inline int lanes_commit(struct lanes_writer *writer, u32 len, u64 time)
+static inline void lanes_discard(struct lanes_writer *writer)
+{
+	writer->aside = NULL;
+}
+
+/* Publish the @len bytes that stand at the writer's place. 0, or 1 as for lanes_commit(). */
+static __always_inline int lanes_commit_here(struct lanes_writer *writer, u32 len, u64 time)
 {
 	lanes_stamp(writer, time);
 	lanes_sign(writer, len, ALIGN(writer->lanes->prefix + len, 8U));
 	return lanes_commit_quietly(writer) ? 0 : lanes_commit_alarmed(writer);
 }
 
-/* As lanes_commit(), or -EMSGSIZE, -EAGAIN or -EUCLEAN. */
+static __always_inline bool lanes_commit_is_here(const struct lanes_writer *writer, size_t len)
+{
+	return likely(!writer->aside) && likely(len <= writer->common.reserved);
+}
+
+/*
+ * Publish the reservation, which ends either way. Returns 0; 1 if the caller must also have
+ * sleepers woken; or -EMSGSIZE, -EAGAIN or -EUCLEAN.
+ */
+static __always_inline int lanes_commit(struct lanes_writer *writer, size_t len, u64 time)
+{
+	if (!lanes_commit_is_here(writer, len))
+		return lanes_commit_slow(writer, len, time);
+	return lanes_commit_here(writer, len, time);
+}
+
+/* Reserve, copy and commit. */
 static __always_inline int lanes_publish(struct lanes_writer *writer, const void *data, size_t len,
 					 u64 time)
 {
 	if (!lanes_fits(writer, len))
 		return lanes_publish_slow(writer, data, len, time);
 	if (likely(len))
-		memcpy(lanes_reserved_data(writer), data, len);
-	return lanes_commit(writer, len, time);
+		memcpy(writer->next + writer->lanes->prefix, data, len);
+	return lanes_commit_here(writer, len, time);
 }
 
-#endif /* KARENA_CORE_LANES_H */
+#endif /* KARENA_CORE_CHANNEL_LANES_H */

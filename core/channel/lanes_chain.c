@@ -27,32 +27,58 @@ bool lanes_first_place(const struct lanes *lanes, u32 lane, u32 block, struct la
 	return KARENA_LANES_ID_LANE(place->id) == lane && read_first(lanes, place);
 }
 
-int lanes_last_block(const struct lanes *lanes, u32 lane, u64 head, struct lanes_place *place)
+/* Is @place's block @lane's own, which a repair has emptied and no writer has started again? */
+static bool is_emptied(const struct lanes *lanes, u32 lane, const struct lanes_place *place)
+{
+	return !place->id &&
+	       READ_ONCE(lanes->blocks[place->block].home) == KARENA_LANES_HELD + lane &&
+	       lanes_still_there(lanes, place);
+}
+
+/* Read the number and id of @lane's block, as they were at one moment. Errors as below. */
+static int identify_last(const struct lanes *lanes, u32 lane, struct lanes_place *place)
 {
 	const struct karena_lane_state *shared = &lanes->table[lane];
-	u32 block = READ_ONCE(shared->block);
-	u32 most = lanes->block_size / lanes->prefix;
-	bool sound;
 
-	if (block == KARENA_LANES_NO_BLOCK)
-		return head <= READ_ONCE(shared->floor) ? -ENOENT : -EUCLEAN;
-	if (!lanes_admit(lanes, &block))
+	place->block = READ_ONCE(shared->block);
+	if (place->block == KARENA_LANES_NO_BLOCK)
+		return -ENOENT;
+	if (!lanes_admit(lanes, &place->block))
 		return -EUCLEAN;
-	place->block = block;
-	place->id = READ_ONCE(lanes->blocks[block].id);
+	place->id = READ_ONCE(lanes->blocks[place->block].id);
 	/* If the block has been reused since, the next load sees that the lane has left it. */
 	smp_rmb();
 	/* Should it have come back to the lane, lanes_still_there() fences and sees the new id. */
-	if (READ_ONCE(shared->block) != block || place->id == KARENA_LANES_ID_OPENING)
+	if (READ_ONCE(shared->block) != place->block || place->id == KARENA_LANES_ID_OPENING)
 		return -EAGAIN;
-	/* A repair has emptied it. Its writer may have gone on in it for a moment. */
-	if (!place->id && READ_ONCE(lanes->blocks[block].home) == KARENA_LANES_HELD + lane &&
-	    lanes_still_there(lanes, place))
-		return head <= READ_ONCE(shared->floor) + most ? -ENOENT : -EUCLEAN;
-	sound = KARENA_LANES_ID_LANE(place->id) == lane && read_first(lanes, place);
-	if (!sound)
-		return lanes_still_there(lanes, place) ? -EUCLEAN : -EAGAIN;
-	return head <= place->count + most ? 0 : -EUCLEAN;
+	return 0;
+}
+
+/*
+ * A lane is in one of three states, and each bounds the head that it can have. A greater head
+ * is junk:
+ *
+ *	it has no block			its floor, which is 0 until a repair
+ *	its block has been emptied	the floor plus a block of messages, as its writer may
+ *					go on there for a moment
+ *	it is filling its block		the block's first message plus a block of messages
+ */
+int lanes_last_block(const struct lanes *lanes, u32 lane, u64 head, struct lanes_place *place)
+{
+	const struct karena_lane_state *shared = &lanes->table[lane];
+	u32 blockful = lanes->block_size / lanes->prefix;
+	int err = identify_last(lanes, lane, place);
+
+	if (err == -ENOENT)
+		return head <= READ_ONCE(shared->floor) ? -ENOENT : -EUCLEAN;
+	if (err)
+		return err;
+	if (is_emptied(lanes, lane, place))
+		return head <= READ_ONCE(shared->floor) + blockful ? -ENOENT : -EUCLEAN;
+	if (KARENA_LANES_ID_LANE(place->id) == lane && read_first(lanes, place))
+		return head <= place->count + blockful ? 0 : -EUCLEAN;
+	/* The block is none of these. That is damage, unless it has changed as we read. */
+	return lanes_still_there(lanes, place) ? -EUCLEAN : -EAGAIN;
 }
 
 bool lanes_follow(const struct lanes *lanes, struct lanes_place *place)

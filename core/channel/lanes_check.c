@@ -187,8 +187,7 @@ void lanes_diagnose(const struct lanes *lanes, struct lanes_truth *truth,
 	if (holes > held)
 		health->leaked_blocks += holes - held;
 
-	health->healthy = !(health->bad_control | health->bad_entries | health->bad_messages |
-			    health->bad_blocks | health->leaked_blocks);
+	channel_conclude(health);
 	if (health->healthy)
 		truth->hand = hand;
 }
@@ -215,8 +214,13 @@ static void close_ring(const struct lanes *lanes)
 /* The head, as well as can be told. A writer that knows better goes on from its own count. */
 static u64 believed_head(const struct lanes *lanes, struct lanes_truth *truth, u32 lane)
 {
-	u64 known = lanes_learn(lanes, truth, lane), head = READ_ONCE(lanes->table[lane].head);
+	struct lanes_fact *fact = &truth->facts[lane];
+	u64 known, head;
 
+	if (fact->own_count)
+		fact->head = max_t(u64, fact->head, READ_ONCE(*fact->own_count));
+	known = lanes_learn(lanes, truth, lane);
+	head = READ_ONCE(lanes->table[lane].head);
 	return head - known < CREDIBLE_DISTANCE ? head : known;
 }
 
@@ -272,7 +276,7 @@ static void open_ring(const struct lanes *lanes, u64 lap)
 
 void lanes_repair(const struct lanes *lanes, struct lanes_truth *truth)
 {
-	struct karena_channel_header *header = lanes->header;
+	struct karena_channel_header *header = lanes->channel.header;
 	u64 hand;
 
 	close_ring(lanes);

@@ -23,7 +23,7 @@
 
 size_t lanes_reader_bytes(const struct lanes *lanes)
 {
-	return lanes_watch_bytes(lanes) +
+	return sizeof(struct lanes_reader) + lanes_watch_bytes(lanes) +
 	       lanes->nr_lanes * (sizeof(struct lanes_cursor) + sizeof(struct lanes_candidate));
 }
 
@@ -38,10 +38,7 @@ static void lose_until(struct lanes_reader *reader, u32 lane, u64 count)
 	track->next = count;
 	reader->cursors[lane].gap += lost;
 	reader->gaps = true;
-	reader->lost += lost;
-	reader->next_seq += lost;
-	WRITE_ONCE(reader->page->lost, reader->lost);
-	WRITE_ONCE(reader->page->next_seq, reader->next_seq);
+	channel_count_lost(&reader->common, lost);
 }
 
 /* Leave the cursor's block for a later one. It stays lost if that has nothing to read yet. */
@@ -94,12 +91,13 @@ static int locate(struct lanes_reader *reader, u32 lane, struct lanes_prefix *pr
 }
 
 static __always_inline void deliver(struct lanes_reader *reader, u32 lane,
-				    const struct lanes_prefix *prefix,
-				    struct lanes_message *message)
+				    const struct lanes_prefix *prefix, const void *data,
+				    struct channel_message *message)
 {
 	struct lanes_cursor *cursor = &reader->cursors[lane];
 
-	*message = (struct lanes_message){
+	*message = (struct channel_message){
+		.data = data,
 		.seq = reader->watch.lanes->first_seq + reader->watch.tracks[lane].next++,
 		.lost = cursor->gap,
 		.time = prefix->time,
@@ -108,13 +106,12 @@ static __always_inline void deliver(struct lanes_reader *reader, u32 lane,
 		.lane = lane,
 	};
 	cursor->gap = 0;
-	WRITE_ONCE(reader->page->received, ++reader->received);
-	WRITE_ONCE(reader->page->next_seq, ++reader->next_seq);
+	channel_count_received(&reader->common, 1);
 }
 
 /* Deliver the message that locate() has found. -EAGAIN if it has gone since. */
 static int take(struct lanes_reader *reader, u32 lane, const struct lanes_prefix *prefix,
-		void *buffer, size_t room, struct lanes_message *message)
+		void *buffer, size_t room, struct channel_message *message)
 {
 	const struct lanes *lanes = reader->watch.lanes;
 	struct lanes_place *place = &reader->cursors[lane].place, after = *place;
@@ -125,11 +122,12 @@ static int take(struct lanes_reader *reader, u32 lane, const struct lanes_prefix
 		place->offset = lanes->block_size;
 		return -EAGAIN;
 	}
-	message->len = len;
-	if (len > room)
+	if (len > room) {
+		*message = (struct channel_message){ .len = len };
 		return -EMSGSIZE;
+	}
 	*place = after;
-	deliver(reader, lane, prefix, message);
+	deliver(reader, lane, prefix, buffer, message);
 	return 0;
 }
 
@@ -139,22 +137,23 @@ static noinline void start_over(struct lanes_reader *reader)
 	const struct lanes *lanes = reader->watch.lanes;
 
 	/* Pairs with the end of lanes_repair(). */
-	reader->repairs = smp_load_acquire(&lanes->header->repairs);
+	reader->common.repairs = smp_load_acquire(&lanes->channel.header->repairs);
 	for (u32 lane = 0; lane < lanes->nr_lanes; lane++) {
 		struct lanes_track *track = &reader->watch.tracks[lane];
 		u64 next = min_t(u64, track->next, READ_ONCE(lanes->table[lane].head));
 
-		reader->next_seq -= track->next - next;
+		reader->common.next_seq -= track->next - next;
 		track->next = next;
 		reader->cursors[lane].place = (struct lanes_place){ .offset = lanes->block_size };
 	}
-	WRITE_ONCE(reader->page->next_seq, reader->next_seq);
+	WRITE_ONCE(reader->common.page->next_seq, reader->common.next_seq);
 }
 
 /* 0 if some lane has messages; else -EAGAIN or -EUCLEAN. */
 static __always_inline int poll_lanes(struct lanes_reader *reader)
 {
-	if (unlikely(READ_ONCE(reader->watch.lanes->header->repairs) != reader->repairs))
+	if (unlikely(READ_ONCE(reader->watch.lanes->channel.header->repairs) !=
+		     reader->common.repairs))
 		start_over(reader);
 	if (lanes_watch_poll(&reader->watch))
 		return 0;
@@ -189,7 +188,7 @@ static int pass_turn(struct lanes_reader *reader, u32 *polls)
 
 /* The usual case: the next message is whole within the cursor's block. */
 static __always_inline bool take_plain(struct lanes_reader *reader, void *buffer, size_t room,
-				       struct lanes_message *message)
+				       struct channel_message *message)
 {
 	const struct lanes *lanes = reader->watch.lanes;
 	struct lanes_place *place = &reader->cursors[reader->lane].place;
@@ -208,12 +207,12 @@ static __always_inline bool take_plain(struct lanes_reader *reader, void *buffer
 		return false;
 	place->offset = end;
 	place->count++;
-	deliver(reader, reader->lane, &prefix, message);
+	deliver(reader, reader->lane, &prefix, buffer, message);
 	return true;
 }
 
 static noinline int take_awkward(struct lanes_reader *reader, void *buffer, size_t room,
-				 struct lanes_message *message)
+				 struct channel_message *message)
 {
 	struct lanes_prefix prefix;
 	int err = locate(reader, reader->lane, &prefix);
@@ -226,9 +225,10 @@ static noinline int take_awkward(struct lanes_reader *reader, void *buffer, size
 	return err;
 }
 
-int lanes_read(struct lanes_reader *reader, void *buffer, size_t room,
-	       struct lanes_message *message)
+static int read_in_turn(struct channel_reader *common, void *buffer, size_t room,
+			struct channel_message *message)
 {
+	struct lanes_reader *reader = lanes_reader_of(common);
 	u32 polls = 0;
 	int err;
 
@@ -272,7 +272,7 @@ static int locate_ripe(struct lanes_reader *reader, u32 lane, struct lanes_prefi
 	if (*time <= merge->horizon)
 		return 0;
 	if (*time - merge->horizon <= merge->hold_ns + FUTURE_NS ||
-	    *time <= merge->clock(merge) + FUTURE_NS)
+	    *time <= merge->clock(merge->clock_offset) + FUTURE_NS)
 		return -EAGAIN;
 	*time = 0;
 	return 0;
@@ -282,7 +282,7 @@ static int locate_ripe(struct lanes_reader *reader, u32 lane, struct lanes_prefi
 static int gather(struct lanes_reader *reader)
 {
 	struct lanes_merge *merge = &reader->merge;
-	u64 now = merge->clock(merge);
+	u64 now = merge->clock(merge->clock_offset);
 	int result;
 
 	merge->horizon = now - min_t(u64, now, merge->hold_ns);
@@ -307,9 +307,10 @@ static int gather(struct lanes_reader *reader)
 	return merge->nr ? 0 : result;
 }
 
-int lanes_read_merged(struct lanes_reader *reader, void *buffer, size_t room,
-		      struct lanes_message *message)
+static int read_merged(struct channel_reader *common, void *buffer, size_t room,
+		       struct channel_message *message)
 {
+	struct lanes_reader *reader = lanes_reader_of(common);
 	struct lanes_merge *merge = &reader->merge;
 	struct lanes_candidate *top = merge->heap;
 	u32 polls = 0;
@@ -334,7 +335,8 @@ int lanes_read_merged(struct lanes_reader *reader, void *buffer, size_t room,
 			if (err == -EAGAIN)
 				continue;
 			if (!err) {
-				message->late = time < merge->latest || time != prefix.time;
+				if (time < merge->latest || time != prefix.time)
+					message->flags = CHANNEL_MESSAGE_LATE;
 				merge->latest = max_t(u64, merge->latest, time);
 			}
 			return err;
@@ -343,31 +345,23 @@ int lanes_read_merged(struct lanes_reader *reader, void *buffer, size_t room,
 	}
 }
 
-bool lanes_take_gap(struct lanes_reader *reader, struct lanes_message *message)
+void lanes_take_gap(struct channel_reader *common, struct channel_message *message)
 {
+	struct lanes_reader *reader = lanes_reader_of(common);
 	const struct lanes *lanes = reader->watch.lanes;
 
 	for (u32 lane = 0; reader->gaps && lane < lanes->nr_lanes; lane++) {
 		if (!reader->cursors[lane].gap)
 			continue;
-		*message = (struct lanes_message){
+		*message = (struct channel_message){
 			.seq = lanes->first_seq + reader->watch.tracks[lane].next,
 			.lost = reader->cursors[lane].gap,
 			.lane = lane,
 		};
 		reader->cursors[lane].gap = 0;
-		return true;
+		return;
 	}
 	reader->gaps = false;
-	return false;
-}
-
-void lanes_reader_move(struct lanes_reader *reader, struct karena_subscriber_page *page)
-{
-	reader->page = page;
-	WRITE_ONCE(page->received, reader->received);
-	WRITE_ONCE(page->lost, reader->lost);
-	WRITE_ONCE(page->next_seq, reader->next_seq);
 }
 
 /* Begin up to @history messages before @lane's head. What has gone already is no loss. */
@@ -377,26 +371,29 @@ static void begin_lane(struct lanes_reader *reader, u32 lane, u64 history)
 	struct lanes_prefix prefix;
 
 	track->next = track->head - min_t(u64, track->head, history);
-	reader->next_seq += track->next;
+	reader->common.next_seq += track->next;
 	locate(reader, lane, &prefix);
 	reader->cursors[lane].gap = 0;
-	reader->lost = 0;
+	reader->common.lost = 0;
 }
 
 void lanes_reader_init(struct lanes_reader *reader, const struct lanes *lanes,
 		       struct karena_subscriber_page *page,
-		       const struct karena_channel_subscribe *how, void *memory)
+		       const struct karena_channel_subscribe *how, channel_clock_fn *clock)
 {
 	struct lanes_watch *watch = &reader->watch;
 
 	*reader = (struct lanes_reader){
-		.cursors = (void *)((u8 *)memory + lanes_watch_bytes(lanes)),
-		.page = page,
-		.next_seq = lanes->first_seq,
+		.common.read = how->flags & KARENA_SUBSCRIBE_F_MERGE ? read_merged : read_in_turn,
+		.common.page = page,
+		.common.next_seq = lanes->first_seq,
+		.cursors = (void *)((u8 *)(reader + 1) + lanes_watch_bytes(lanes)),
+		.merge.clock = clock,
+		.merge.clock_offset = how->clock_offset_ns,
 		.merge.hold_ns = lanes_hold_ns(how),
 	};
 	reader->merge.heap = (void *)(reader->cursors + lanes->nr_lanes);
-	lanes_watch_init(watch, lanes, lanes_share_of(how), memory);
+	lanes_watch_init(watch, lanes, lanes_share_of(how), reader + 1);
 	watch->reads = true;
 	start_over(reader);
 	lanes_watch_poll(watch);
@@ -405,5 +402,5 @@ void lanes_reader_init(struct lanes_reader *reader, const struct lanes *lanes,
 		for (u32 i = 0; i < watch->nr_watched; i++)
 			begin_lane(reader, watch->watched[i], how->history);
 	reader->turn = watch->nr_watched;
-	lanes_reader_move(reader, page);
+	channel_reader_join(&reader->common, page, how);
 }

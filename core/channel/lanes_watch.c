@@ -18,8 +18,8 @@
  *	lane.begun = 8
  *	reads the alarm: quiet
  *	(is preempted)			lanes_doze(): alarm = dozing
- *					waits until each CPU has passed a barrier
- *					lanes_settle(): begun is 8, head 7: not yet
+ *					forces a barrier on the writer's CPU
+ *					lanes_make_idle(): begun is 8, head 7: not yet
  *	lane.head = 8
  *
  * A writer that read the alarm before its barrier had stored "begun" before it too, and the
@@ -94,7 +94,7 @@ bool lanes_watch_poll(struct lanes_watch *watch)
 	for (u32 i = watch->nr_watched; i--;) {
 		const struct karena_lane_state *lane = &lanes->table[watch->watched[i]];
 		struct lanes_track *track = &watch->tracks[watch->watched[i]];
-		/* Pairs with the CAS in lanes_settle(): an idle lane's last head is visible. */
+		/* Pairs with the CAS in lanes_make_idle(): an idle lane's last head is visible. */
 		bool idle = smp_load_acquire(&lane->alarm) == KARENA_LANE_IDLE;
 		/* Pairs with lanes_commit_quietly() and lanes_commit_alarmed(). */
 		u64 head = smp_load_acquire(&lane->head);
@@ -134,17 +134,18 @@ static bool set_alarms(const struct lanes_watch *watch, u64 missing)
 	return changed;
 }
 
-u64 lanes_watch_ask(struct lanes_watch *watch, u64 seq, bool *unsure)
+u64 lanes_watch_ask(struct lanes_watch *watch, u64 seq, enum channel_doubt *doubt)
 {
 	u64 head;
 
-	WRITE_ONCE(watch->lanes->header->waiting, 1);
+	WRITE_ONCE(watch->lanes->channel.header->waiting, 1);
 	/* Pairs with lanes_commit_alarmed(). */
 	smp_mb();
 	head = lanes_watch_head(watch);
+	*doubt = watch->nr_watched ? CHANNEL_LOOK_LATER : CHANNEL_SURE;
 	if (seq_before(seq, head) || !set_alarms(watch, seq - head + 1))
 		return head;
-	*unsure = true;
+	*doubt = CHANNEL_LOOK_SOON;
 	return lanes_watch_head(watch);
 }
 
@@ -188,7 +189,7 @@ bool lanes_doze(const struct lanes *lanes, struct lanes_truth *truth)
 			fact->awake = false;
 			continue;
 		}
-		/* Its writer has rung already, unless it was junk that woke the lane. */
+		/* The lane's writer has rung already, unless it was junk that woke the lane. */
 		if (!fact->awake)
 			lanes_ring_bell(lanes, lane);
 		fact->awake = true;
@@ -199,9 +200,9 @@ bool lanes_doze(const struct lanes *lanes, struct lanes_truth *truth)
 	return any;
 }
 
-void lanes_settle(const struct lanes *lanes)
+void lanes_make_idle(const struct lanes *lanes, u32 end)
 {
-	for (u32 number = 0; number < lanes->nr_lanes; number++) {
+	for (u32 number = 0; number < end; number++) {
 		struct karena_lane_state *lane = &lanes->table[number];
 		u64 alarm = READ_ONCE(lane->alarm);
 

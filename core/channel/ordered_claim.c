@@ -15,7 +15,7 @@
  * empty_block() alone drops messages, and it tests this while it owns the block. The head
  * and the count only rise, so a writer that was stopped errs towards keeping. Only commits
  * raise them: reservations, discards and views do not. A claim that finds no such block
- * fails. channel_plan.c chooses kept_blocks so that this keeps what a tier promises, and
+ * fails. ordered_plan.c chooses kept_blocks so that this keeps what a tier promises, and
  * adds spare blocks so that claims do not fail.
  *
  * The hand, a tier's index of where to look next, has no part in that. It sends concurrent
@@ -50,7 +50,7 @@
 #define UNSTAMPED_MAX 64
 
 struct claim {
-	const struct channel *channel;
+	const struct ordered *ordered;
 	const struct karena_channel_tier *tier;
 	u64 *hand;
 	const u64 *filled;
@@ -71,9 +71,10 @@ static u64 make_stamp(u64 end, u64 count)
 	return end << 32 | (u32)count;
 }
 
-static bool is_stamp_of(u64 stamp, u64 end)
+static bool is_stamp_of(const struct claim *claim, u64 stamp, u64 end)
 {
-	return stamp >> 32 == (u32)end;
+	/* The module of version 0.1 plans no kept_blocks, so in its channels no stamp counts. */
+	return stamp >> 32 == (u32)end && claim->tier->kept_blocks;
 }
 
 static bool is_reusable(const struct claim *claim, const struct karena_channel_block *block)
@@ -83,7 +84,7 @@ static bool is_reusable(const struct claim *claim, const struct karena_channel_b
 	if (!seq_before(claim->oldest, end) || !seq_before(READ_ONCE(block->floor), end))
 		return true;
 	stamp = READ_ONCE(block->stamp);
-	if (!is_stamp_of(stamp, end))
+	if (!is_stamp_of(claim, stamp, end))
 		return !seq_before(claim->given_up, end);
 	return (u32)(READ_ONCE(*claim->filled) - stamp) > claim->tier->kept_blocks;
 }
@@ -106,7 +107,7 @@ static int search_from(struct claim *claim, u32 index)
 	for (u32 left = nr; left && unstamped < UNSTAMPED_MAX;
 	     left--, index = index + 1 < nr ? index + 1 : 0) {
 		u32 number = claim->tier->first_block + array_index_nospec(index, nr);
-		const struct karena_channel_block *block = &claim->channel->blocks[number];
+		const struct karena_channel_block *block = &claim->ordered->blocks[number];
 		u64 end;
 
 		if (READ_ONCE(block->owner) || has_emptied(claim, number))
@@ -114,7 +115,7 @@ static int search_from(struct claim *claim, u32 index)
 		if (is_reusable(claim, block))
 			return index;
 		end = READ_ONCE(block->end);
-		if (!is_stamp_of(READ_ONCE(block->stamp), end) &&
+		if (!is_stamp_of(claim, READ_ONCE(block->stamp), end) &&
 		    (!unstamped++ || seq_before(end, oldest_end))) {
 			oldest = index;
 			oldest_end = end;
@@ -133,8 +134,8 @@ static u32 turn_back(const struct claim *claim, u32 index)
 {
 	u32 earlier = array_index_nospec(index / 2, claim->tier->nr_blocks);
 	const struct karena_channel_block *block =
-		&claim->channel->blocks[claim->tier->first_block + earlier];
-	u64 long_gone = claim->oldest - claim->channel->mask / 2;
+		&claim->ordered->blocks[claim->tier->first_block + earlier];
+	u64 long_gone = claim->oldest - claim->ordered->mask / 2;
 
 	if (!READ_ONCE(block->owner) && seq_before(READ_ONCE(block->end), long_gone))
 		return earlier;
@@ -156,7 +157,7 @@ static int search(struct claim *claim)
 	return claim->tier->first_block + array_index_nospec((u32)index, nr);
 }
 
-void channel_block_disown(struct karena_channel_block *block, u64 owner)
+void ordered_block_disown(struct karena_channel_block *block, u64 owner)
 {
 	/* After a repair it may be another's. */
 	if (READ_ONCE(block->owner) != owner)
@@ -172,57 +173,57 @@ static bool own_block(struct karena_channel_block *block, u64 owner)
 	return try_cmpxchg(&block->owner, &none, owner);
 }
 
-bool channel_block_regain(struct karena_channel_block *block, u64 owner, u32 end)
+bool ordered_block_regain(struct karena_channel_block *block, u64 owner, u32 end)
 {
 	if ((u32)READ_ONCE(block->end) != end || !own_block(block, owner))
 		return false;
 	if ((u32)READ_ONCE(block->end) == end)
 		return true;
-	channel_block_disown(block, owner);
+	ordered_block_disown(block, owner);
 	return false;
 }
 
 /* Own block @number and drop its messages, if that is allowed. Views of them may remain. */
 static bool empty_block(struct claim *claim, u32 number)
 {
-	struct karena_channel_block *block = &claim->channel->blocks[number];
+	struct karena_channel_block *block = &claim->ordered->blocks[number];
 	u64 end;
 
 	if (!own_block(block, claim->owner))
 		return false;
 	if (!is_reusable(claim, block)) {
-		channel_block_disown(block, claim->owner);
+		ordered_block_disown(block, claim->owner);
 		return false;
 	}
 	end = READ_ONCE(block->end);
 	WRITE_ONCE(block->floor, end);
-	/* The floor before new bytes, and before loads of views: see copy_out(), channel_view(). */
+	/* The floor before new bytes, and before loads of views: see copy_out(), ordered_view(). */
 	smp_mb();
 	claim->emptied[claim->nr_emptied++] = (struct emptied){ number, end };
 	return true;
 }
 
 /* The number of the block that @view holds; if none, a number that no block has. */
-static u32 viewed_block(const struct channel *channel, u32 view)
+static u32 viewed_block(const struct ordered *ordered, u32 view)
 {
 	/* Pairs with channel_revoke(). Only the module writes the header. */
-	u32 grant = smp_load_acquire(&channel->header->grants[view]);
+	u32 grant = smp_load_acquire(&ordered->channel.header->grants[view]);
 
-	if (grant - 1 >= channel->geometry.config.max_subscribers)
+	if (grant - 1 >= ordered->channel.geometry.config.max_subscribers)
 		return U32_MAX;
-	/* Pairs with announce(). */
-	return smp_load_acquire(&channel_page(channel, grant - 1)->views[view]) - 1;
+	/* Pairs with channel_announce_view(). */
+	return smp_load_acquire(&channel_page(&ordered->channel, grant - 1)->views[view]) - 1;
 }
 
 /* Take off the list the latest emptied block that no view holds. Each view is read once. */
 static bool pop_unviewed(struct claim *claim, struct emptied *found)
 {
 	/* Pairs with channel_revoke(). */
-	u32 nr_grants = smp_load_acquire(&claim->channel->header->nr_grants);
+	u32 nr_grants = smp_load_acquire(&claim->ordered->channel.header->nr_grants);
 	bool viewed[KARENA_CHANNEL_MAX_VIEWS + 1] = {};
 
 	for (u32 view = 0; view < min_t(u32, nr_grants, KARENA_CHANNEL_MAX_VIEWS); view++) {
-		u32 number = viewed_block(claim->channel, view);
+		u32 number = viewed_block(claim->ordered, view);
 
 		for (u32 i = 0; i < claim->nr_emptied; i++)
 			viewed[i] |= claim->emptied[i].number == number;
@@ -237,37 +238,37 @@ static bool pop_unviewed(struct claim *claim, struct emptied *found)
 	return false;
 }
 
-static void advance_anchor(const struct channel *channel, u64 head)
+static void advance_anchor(const struct ordered *ordered, u64 head)
 {
-	u64 anchor = READ_ONCE(channel->control->anchor);
+	u64 anchor = READ_ONCE(ordered->control->anchor);
 
 	/* If this fails, another has just advanced it. */
 	if (seq_before(anchor, head))
-		try_cmpxchg(&channel->control->anchor, &anchor, head);
+		try_cmpxchg(&ordered->control->anchor, &anchor, head);
 }
 
-int channel_block_claim(const struct channel *channel, u32 tier, u64 owner)
+int ordered_block_claim(const struct ordered *ordered, u32 tier, u64 owner)
 {
 	/* Whenever it has more than there are views, pop_unviewed() takes one off. */
 	struct emptied emptied[KARENA_CHANNEL_MAX_VIEWS + 1] __uninitialized;
 	struct claim claim = {
-		.channel = channel,
-		.tier = &channel->geometry.tiers[tier],
-		.hand = &channel->control->tiers[tier].hand,
-		.filled = &channel->control->filled[tier],
+		.ordered = ordered,
+		.tier = &ordered->channel.geometry.tiers[tier],
+		.hand = &ordered->control->tiers[tier].hand,
+		.filled = &ordered->control->filled[tier],
 		.owner = owner,
 		.emptied = emptied,
 	};
 	u32 fruitless = 0;
 	u64 head;
 
-	if (!channel_find_head(channel, &head))
+	if (!ordered_find_head(ordered, &head))
 		return -EUCLEAN;
-	advance_anchor(channel, head);
-	claim.oldest = head - channel->geometry.config.capacity;
+	advance_anchor(ordered, head);
+	claim.oldest = head - ordered->channel.geometry.config.capacity;
 	claim.given_up = claim.oldest;
 
-	for (int tries = 0; tries < CHANNEL_RETRIES; tries++) {
+	for (int tries = 0; tries < ORDERED_RETRIES; tries++) {
 		int number = search(&claim);
 		struct emptied found;
 		bool any;
@@ -279,46 +280,48 @@ int channel_block_claim(const struct channel *channel, u32 tier, u64 owner)
 		any = pop_unviewed(&claim, &found);
 		if (any && found.number == (u32)number)
 			return number;
-		channel_block_disown(&channel->blocks[number], owner);
-		if (any && channel_block_regain(&channel->blocks[found.number], owner, found.end))
+		ordered_block_disown(&ordered->blocks[number], owner);
+		if (any && ordered_block_regain(&ordered->blocks[found.number], owner, found.end))
 			return found.number;
 	}
 	return -EAGAIN;
 }
 
 /* What a writer has kept from before a repair may have come from the junk. */
-static u64 sound_end(const struct channel *channel, u64 end)
+static u64 sound_end(const struct ordered *ordered, u64 end)
 {
-	u64 first = channel->geometry.config.first_seq, head;
+	u64 first = ordered->channel.geometry.config.first_seq, head;
 
 	/* A guessed head may be too low, and an end below a message would let it be torn. */
-	if (likely(!READ_ONCE(channel->header->repairs)) || !channel_find_head(channel, &head))
+	if (likely(!READ_ONCE(ordered->channel.header->repairs)) ||
+	    !ordered_find_head(ordered, &head))
 		return end;
 	return end - first <= head - first ? end : head;
 }
 
-void channel_block_free(const struct channel *channel, u32 number, u64 owner, u64 end, bool filled)
+void ordered_block_free(const struct ordered *ordered, u32 number, u64 owner, u64 end, bool filled)
 {
-	u32 tier = channel_tier_of(channel, number) - channel->geometry.tiers;
-	struct karena_channel_block *block = &channel->blocks[number];
-	u64 *count = &channel->control->filled[tier];
+	u32 tier = ordered_tier_of(ordered, number) - ordered->channel.geometry.tiers;
+	struct karena_channel_block *block = &ordered->blocks[number];
+	u64 *count = &ordered->control->filled[tier];
 
-	end = sound_end(channel, end);
+	end = sound_end(ordered, end);
 	if (READ_ONCE(block->owner) != owner)
 		return;
 	/* A death from here on may count it twice. One never counted would stay kept too long. */
 	WRITE_ONCE(block->stamp,
 		   make_stamp(end, filled ? env_fetch_add(count, 1) : READ_ONCE(*count)));
 	WRITE_ONCE(block->end, end);
-	channel_block_disown(block, owner);
+	ordered_block_disown(block, owner);
 }
 
-void channel_block_return(const struct channel *channel, u32 number, u64 owner)
+void ordered_block_return(const struct ordered *ordered, u32 number, u64 owner)
 {
-	const struct karena_channel_tier *tier = channel_tier_of(channel, number);
+	const struct karena_channel_tier *tier = ordered_tier_of(ordered, number);
 	u64 index = number - tier->first_block, after = (index + 1) % tier->nr_blocks;
 
-	channel_block_disown(&channel->blocks[number], owner);
-	/* It is empty, so the next claim should have it rather than one with a message. */
-	try_cmpxchg(&channel->control->tiers[tier - channel->geometry.tiers].hand, &after, index);
+	ordered_block_disown(&ordered->blocks[number], owner);
+	/* The block is empty, so the next claim should have it rather than one with a message. */
+	try_cmpxchg(&ordered->control->tiers[tier - ordered->channel.geometry.tiers].hand, &after,
+		    index);
 }

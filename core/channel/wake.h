@@ -1,8 +1,8 @@
 /* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
 /*
  * The handshake by which no wake-up is lost. The module asks, in the channel's header,
- * to be told of a message; a publisher answers in channel_must_wake(). Each side writes,
- * fences and then reads what the other writes:
+ * to be told of a message, and a publisher answers by calling it. Each side writes,
+ * fences and then reads what the other writes. In an ordered channel:
  *
  *   module, for a subscriber at 7        publisher
  *   finds the head at 7
@@ -13,39 +13,30 @@
  *   finds the head at 8, and wakes
  *
  * Had the module's second look come before the commit, the publisher would have read
- * waiting == 1. The module runs one of these functions at a time for each channel.
+ * waiting == 1. lanes_watch.c says what differs with lanes. The module works on one watch of a
+ * channel at a time.
  */
 #ifndef KARENA_CORE_CHANNEL_WAKE_H
 #define KARENA_CORE_CHANNEL_WAKE_H
 
-#include "ordered.h"
+#include "common.h"
+
+/* The module's view of the messages that one subscriber reads. A form may add to it. */
+struct channel_watch {
+	const struct channel *channel;
+	u64 start; /* the subscriber begins at this message or later */
+};
+
+/* Can a commit have missed the request that was just made? */
+enum channel_doubt {
+	CHANNEL_SURE,
+	CHANNEL_LOOK_LATER, /* only one that is stopped half-way */
+	CHANNEL_LOOK_SOON,
+};
 
 /* Where a subscriber is, by its own word, and the head. False if the channel is damaged. */
-static inline bool channel_wake_look(const struct channel *channel,
-				     const struct karena_subscriber_page *page, u64 *cursor,
-				     u64 *head)
-{
-	*cursor = READ_ONCE(page->next_seq);
-	/* The cursor first: then a sound one is never past the head. */
-	smp_rmb();
-	return channel_find_head(channel, head);
-}
-
-/*
- * Ask to be told of message @seq, beside what is asked already. Returns the head: if that
- * is past @seq, the message's publisher may not have seen the request.
- */
-static inline u64 channel_wake_ask(const struct channel *channel, u64 seq)
-{
-	struct karena_channel_header *header = channel->header;
-
-	if (!READ_ONCE(header->waiting) || seq_before(seq, READ_ONCE(header->wake_seq)))
-		WRITE_ONCE(header->wake_seq, seq);
-	WRITE_ONCE(header->waiting, 1);
-	/* Pairs with the CAS before channel_must_wake(). */
-	smp_mb();
-	return channel_head(channel);
-}
+bool channel_wake_look(struct channel_watch *watch, const struct karena_subscriber_page *page,
+		       u64 *cursor, u64 *head);
 
 /* Withdraw all requests. Those that still matter must then be made again. */
 static inline void channel_wake_withdraw(const struct channel *channel)

@@ -110,7 +110,7 @@ static void give_back_sorted(struct trim *trim, u32 class)
 		list = heap_at(&heap->map, ref);
 		number = chunk_number(&heap->map, ref);
 		if (READ_ONCE(list->count) == blocks_in_chunk(trim->size)) {
-			/* Its next user may have no annex, and so leave the note as it is. */
+			/* The chunk's next user may have no annex, and so leave this. */
 			WRITE_ONCE(heap->notes[number - 1].lasting, 0);
 			pool_push_patiently(&heap->header->free_chunks, number,
 					    &heap->chunks[number - 1].next);

@@ -39,5 +39,5 @@ void structure_destroy(const struct structure *s, struct heap_ctx *ctx)
 void structure_clear(const struct structure *s)
 {
 	memset(s->root, 0, sizeof(*s->root));
-	memset(s->lanes, 0, s->heap->nr_slots * sizeof(*s->lanes));
+	memset(s->counters, 0, s->heap->nr_slots * sizeof(*s->counters));
 }

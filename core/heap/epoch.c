@@ -26,7 +26,7 @@
  *	reads epoch = 5, lower = 5|LINGERS
  *						reads epoch = 6
  *	lower = 5|INSIDE, in its store buffer
- *						forces a barrier on every CPU
+ *						forces a barrier on each thread
  *	reads the epoch again			CAS lower from 5|LINGERS to 0
  *
  * If the thread's store came before the forced barrier, as here, the barrier makes it
@@ -201,7 +201,7 @@ static bool anyone_is_left_standing(const struct heap *heap, u64 now)
 	return false;
 }
 
-bool epoch_evict(const struct heap *heap, void (*barrier_everywhere)(void))
+bool epoch_evict(const struct heap *heap, heap_barrier_fn *force_barrier)
 {
 	u64 now = READ_ONCE(heap->header->epoch);
 
@@ -209,7 +209,7 @@ bool epoch_evict(const struct heap *heap, void (*barrier_everywhere)(void))
 		return false;
 
 	/* Then epoch_resume() has either made its store visible, or will see @now. */
-	barrier_everywhere();
+	force_barrier(heap);
 	for_each_reader(heap, walk) {
 		struct karena_reader *reader = &heap->readers[walk.reader];
 		u64 lower = left_standing(reader, now);

@@ -29,7 +29,7 @@ static __always_inline u64 __epoch_enter(struct epoch_reader *reader, u64 ahead)
 	/* The exchange below has to wait for each store, so none is made for nothing. */
 	if (unlikely(reader->upper != now + ahead)) {
 		reader->upper = now + ahead;
-		/* It may fall, but not below the birth of any block that we have used. */
+		/* The bound may fall, but not below the birth of any block that we have used. */
 		WRITE_ONCE(reader->shared->upper, now + ahead);
 	}
 	/* Before any read of the section; pairs with the barrier in epoch_scan(). */
@@ -118,11 +118,8 @@ static __always_inline void epoch_exit_lingering(struct epoch_reader *reader)
 		smp_store_release(&reader->shared->lower, reader->parting);
 }
 
-/*
- * End the reservations of threads that linger in a past epoch; true if there were any.
- * @barrier_everywhere is a full barrier in the caller and in each thread that is running.
- */
-bool epoch_evict(const struct heap *heap, void (*barrier_everywhere)(void));
+/* End the reservations of threads that linger in a past epoch; true if there were any. */
+bool epoch_evict(const struct heap *heap, heap_barrier_fn *force_barrier);
 
 /*
  * Sections for the operations of core/. In the kernel they are short and cannot
@@ -180,6 +177,14 @@ void epoch_recount(struct heap_ctx *ctx);
 static inline u64 epoch_current(const struct heap *heap)
 {
 	return READ_ONCE(heap->header->epoch) / EPOCH_STEP;
+}
+
+/* The same, as the time at which the caller retires what it has just unlinked. */
+static inline u64 epoch_after_unlinking(const struct heap *heap)
+{
+	/* A section that begins in a later epoch must not find the link; see epoch_enter(). */
+	smp_mb();
+	return epoch_current(heap);
 }
 
 /* Always safe. Returns the epoch word as it was, and is a full barrier. */

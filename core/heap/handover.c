@@ -4,11 +4,11 @@
  * bytes, but each block keeps a whole chunk from being freed.
  *
  * A thread says in its slot when it is in a call, with plain stores. The module pays for
- * both sides: it asks, forces a barrier on every CPU, and only then looks.
+ * both sides: it asks, forces a barrier on each thread, and only then looks.
  *
  *	module					thread
  *	handover = ASKED
- *	barrier everywhere
+ *	forces the barrier
  *	reads call = NONE
  *	copies the caches			call = HEAP
  *						reads handover = ASKED
@@ -32,7 +32,7 @@ struct holdings {
 	struct retired_list retired;
 };
 
-void handover_settle(struct heap_ctx *ctx)
+void handover_answer(struct heap_ctx *ctx)
 {
 	u32 state = KARENA_HANDOVER_ASKED;
 
@@ -42,12 +42,6 @@ void handover_settle(struct heap_ctx *ctx)
 	epoch_forget(ctx);
 	/* Last, so that the work is done again if the thread dies in it. */
 	WRITE_ONCE(ctx->slot->handover, 0);
-}
-
-static u32 call_of(struct karena_slot *slot)
-{
-	/* Pairs with the release in thread_call_end(). */
-	return smp_load_acquire(&slot->call);
 }
 
 static bool ask(const struct heap *heap, u32 index)
@@ -78,7 +72,7 @@ static noinline void take(struct heap_ctx *heir, u32 index)
 	struct holdings copy;
 
 	/* A thread that is in a call withdraws the request at its next one. */
-	if (READ_ONCE(slot->handover) != asked || call_of(slot) != KARENA_CALL_NONE)
+	if (READ_ONCE(slot->handover) != asked || thread_call_of(slot) != KARENA_CALL_NONE)
 		return;
 	for_each_class(heap, class)
 		copy_cache(&copy.caches[class / LASTING][class % LASTING],
@@ -92,7 +86,7 @@ static noinline void take(struct heap_ctx *heir, u32 index)
 	epoch_append(heir, copy.retired);
 }
 
-void handover_collect(struct heap_ctx *heir, void (*barrier_everywhere)(void))
+void handover_collect(struct heap_ctx *heir, heap_barrier_fn *force_barrier)
 {
 	const struct heap *heap = heir->heap;
 	u32 first = heap->geometry.kernel_slots, end = heap_slots_used(heap);
@@ -104,25 +98,9 @@ void handover_collect(struct heap_ctx *heir, void (*barrier_everywhere)(void))
 	}
 	if (!asked)
 		return;
-	barrier_everywhere();
+	force_barrier(heap);
 	for (u32 i = first; i < end; i++) {
 		take(heir, i);
 		env_yield();
 	}
-}
-
-bool threads_are_calling(const struct heap *heap, u32 index)
-{
-	u32 end = heap_slots_used(heap);
-
-	for (u32 i = heap->geometry.kernel_slots; i < end; i++) {
-		struct karena_slot *slot = &heap->slots[i];
-
-		if (call_of(slot) == KARENA_CALL_STRUCTURE + index)
-			return true;
-		/* A thread that does not say may have died in a change, yet to be finished. */
-		if (READ_ONCE(slot->op.stage) && READ_ONCE(slot->op.structure) == index)
-			return true;
-	}
-	return false;
 }

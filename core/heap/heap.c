@@ -47,7 +47,7 @@ int heap_geometry_complete(struct karena_heap_geometry *g)
 }
 
 struct layout {
-	size_t readers, slots, roots, lanes, chunks, end;
+	size_t readers, slots, roots, counters, chunks, end;
 };
 
 static struct layout lay_out(const struct karena_heap_geometry *g)
@@ -58,8 +58,8 @@ static struct layout lay_out(const struct karena_heap_geometry *g)
 	at.readers = sizeof(struct karena_heap_header);
 	at.slots = at.readers + (g->guards + slots) * sizeof(struct karena_reader);
 	at.roots = at.slots + slots * sizeof(struct karena_slot);
-	at.lanes = at.roots + g->max_structures * sizeof(struct karena_root);
-	at.chunks = at.lanes + g->max_structures * slots * sizeof(struct karena_lane);
+	at.counters = at.roots + g->max_structures * sizeof(struct karena_root);
+	at.chunks = at.counters + g->max_structures * slots * sizeof(struct karena_lane);
 	at.end = at.chunks + g->bytes / KARENA_CHUNK_SIZE * sizeof(struct karena_chunk);
 	return at;
 }
@@ -115,7 +115,7 @@ void heap_attach(struct heap *heap, const struct karena_heap_geometry *geometry,
 		.readers = base + at.readers,
 		.slots = base + at.slots,
 		.roots = base + at.roots,
-		.lanes = base + at.lanes,
+		.counters = base + at.counters,
 		.chunks = base + at.chunks,
 		.annex = base + annex.header,
 		.lasting_caches = base + annex.caches,
@@ -188,8 +188,8 @@ bool heap_recover(struct heap_ctx *heir, u32 index)
 	bool mid_push;
 
 	heap_ctx_init(&dead, heir->heap, index);
-	handover_settle(&dead);
-	/* Its reservation still stands, and keeps the nodes of its last change. */
+	handover_answer(&dead);
+	/* The dead thread's reservation still stands, and keeps the nodes of its last change. */
 	tree_recover(heir, dead.slot);
 	mid_push = queue_recover(heir, dead.slot);
 	epoch_recount(&dead);

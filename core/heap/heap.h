@@ -23,7 +23,7 @@ struct heap {
 	struct karena_reader *readers;
 	struct karena_slot *slots;
 	struct karena_root *roots;
-	struct karena_lane *lanes;
+	struct karena_lane *counters;
 	struct karena_chunk *chunks;
 	/* Without geometry.annex these five lie in memory that only this process has. */
 	struct karena_annex *annex;
@@ -61,6 +61,9 @@ struct heap_ctx {
 	u64 born; /* bytes of lasting blocks fetched since it last advanced the epoch for them */
 	u8 batch[KARENA_CLASSES]; /* blocks in a batch of each size, when it last asked */
 };
+
+/* Forces a full barrier in the caller, then in each thread that has a slot, then in the caller. */
+typedef void heap_barrier_fn(const struct heap *heap);
 
 static __always_inline bool heap_holds(const struct heap_map *map, u32 ref)
 {

@@ -173,16 +173,16 @@ static int search_bucket(struct table *table, struct karena_intern_bucket *bucke
 
 static int search(struct table *table, const struct content *content, u32 mine, u64 *id)
 {
-	struct place place;
-	int ret = table_start(table, content->hash, &place);
+	struct spot spot;
+	int ret = table_start(table, content->hash, &spot);
 	u32 found = 0;
 
 	while (!ret) {
-		table_note(table, content->hash, &place);
-		ret = search_bucket(table, place.bucket, content, mine, &found);
+		table_note(table, content->hash, &spot);
+		ret = search_bucket(table, spot.bucket, content, mine, &found);
 		if (ret != -EXFULL)
 			break;
-		ret = table_descend(table, content->hash, &place, mine);
+		ret = table_descend(table, content->hash, &spot, mine);
 	}
 	if (ret >= 0)
 		*id = halves(table->generation, found);
@@ -404,15 +404,15 @@ static int check_slot(struct table *table, u64 slot, u32 prefix, u32 depth, inte
 static int check_bucket(struct table *table, struct cursor *cursor, intern_visit_fn visit,
 			void *arg)
 {
-	struct place place = { &table->shared->root, 0 };
+	struct spot spot = { &table->shared->root, 0 };
 	int err;
 
 	do {
-		struct place here = place;
+		struct spot here = spot;
 
 		if (READ_ONCE(here.bucket->depth) != here.depth)
 			return -EUCLEAN;
-		err = table_descend(table, cursor->at, &place, false);
+		err = table_descend(table, cursor->at, &spot, false);
 		/* Above HASH_BITS, the children have copies of the slots. */
 		if (!err && here.depth < HASH_BITS)
 			continue;
@@ -428,7 +428,7 @@ static int check_bucket(struct table *table, struct cursor *cursor, intern_visit
 		}
 	} while (!err);
 
-	cursor->at += 1ULL << (HASH_BITS - min_t(u32, place.depth, HASH_BITS));
+	cursor->at += 1ULL << (HASH_BITS - min_t(u32, spot.depth, HASH_BITS));
 	if (err != -ENOENT || ++cursor->steps > table->ctx->map.span / BUCKET_WORDS)
 		return -EUCLEAN;
 	return cursor->at <= U32_MAX;

@@ -147,14 +147,14 @@ static u32 install(struct table *table, u32 *link, u32 ref, u32 words)
 	return smp_load_acquire(link);
 }
 
-void table_note(struct table *table, u32 hash, const struct place *place)
+void table_note(struct table *table, u32 hash, const struct spot *spot)
 {
 	const struct heap_map *map = &table->ctx->map;
 	u32 level = table_level(table->shared), index = hint_index(hash, level);
 	u32 *link = &table->shared->pages[index / KARENA_INTERN_PAGE_HINTS];
 	u32 page, *hints;
 
-	if (place->depth > level || table_hint(map, table->shared, index) == place->bucket)
+	if (spot->depth > level || table_hint(map, table->shared, index) == spot->bucket)
 		return;
 	/* Pairs with the CAS in install(). */
 	page = smp_load_acquire(link);
@@ -170,23 +170,23 @@ void table_note(struct table *table, u32 hash, const struct place *place)
 	if (hints)
 		/* Pairs with table_hint(). A late store of a shallower bucket is still right. */
 		smp_store_release(&hints[index % KARENA_INTERN_PAGE_HINTS],
-				  heap_ref(map, place->bucket));
+				  heap_ref(map, spot->bucket));
 }
 
-int table_start(struct table *table, u32 hash, struct place *place)
+int table_start(struct table *table, u32 hash, struct spot *spot)
 {
-	*place = (struct place){ &table->shared->root, 0 };
+	*spot = (struct spot){ &table->shared->root, 0 };
 
 	for (u32 index = hint_index(hash, table_level(table->shared)); index; index /= 2) {
 		struct karena_intern_bucket *hint = table_hint(&table->ctx->map, table->shared,
 							       index);
 
 		if (hint) {
-			*place = (struct place){ hint, READ_ONCE(hint->depth) };
+			*spot = (struct spot){ hint, READ_ONCE(hint->depth) };
 			break;
 		}
 	}
-	return place->depth <= MAX_LEVEL ? 0 : -EUCLEAN;
+	return spot->depth <= MAX_LEVEL ? 0 : -EUCLEAN;
 }
 
 static bool hash_bit(u32 hash, u32 depth)
@@ -206,7 +206,7 @@ static void count_split(struct table *table)
 }
 
 /* A full bucket never changes, so all who split it make the same children. */
-static int split_bucket(struct table *table, const struct place *place)
+static int split_bucket(struct table *table, const struct spot *spot)
 {
 	int ref = table_alloc(table, FOR_INDEX, 2 * BUCKET_WORDS);
 	struct karena_intern_bucket *children;
@@ -216,25 +216,25 @@ static int split_bucket(struct table *table, const struct place *place)
 		return ref;
 	children = heap_at(&table->ctx->map, ref);
 	memset(children, 0, 2 * sizeof(*children));
-	for (u32 i = 0; i < KARENA_BUCKET_SLOTS && place->depth < HASH_BITS; i++) {
-		u64 slot = READ_ONCE(place->bucket->slot[i]);
-		bool side = hash_bit(slot >> 32, place->depth);
+	for (u32 i = 0; i < KARENA_BUCKET_SLOTS && spot->depth < HASH_BITS; i++) {
+		u64 slot = READ_ONCE(spot->bucket->slot[i]);
+		bool side = hash_bit(slot >> 32, spot->depth);
 
 		WRITE_ONCE(children[side].slot[filled[side]++], slot);
 	}
-	WRITE_ONCE(children[0].depth, place->depth + 1);
-	WRITE_ONCE(children[1].depth, place->depth + 1);
+	WRITE_ONCE(children[0].depth, spot->depth + 1);
+	WRITE_ONCE(children[1].depth, spot->depth + 1);
 
-	winner = install(table, &place->bucket->children, ref, 2 * BUCKET_WORDS);
+	winner = install(table, &spot->bucket->children, ref, 2 * BUCKET_WORDS);
 	if (winner == (u32)ref)
 		count_split(table);
 	return heap_holds(&table->ctx->map, winner) ? (int)winner : -EUCLEAN;
 }
 
-int table_descend(struct table *table, u32 hash, struct place *place, bool split)
+int table_descend(struct table *table, u32 hash, struct spot *spot, bool split)
 {
 	/* Pairs with the CAS in install(). */
-	u32 ref = smp_load_acquire(&place->bucket->children);
+	u32 ref = smp_load_acquire(&spot->bucket->children);
 	struct karena_intern_bucket *children;
 
 	if (!ref) {
@@ -242,17 +242,17 @@ int table_descend(struct table *table, u32 hash, struct place *place, bool split
 
 		if (!split)
 			return -ENOENT;
-		if (place->depth >= MAX_DEPTH)
+		if (spot->depth >= MAX_DEPTH)
 			return -EDQUOT;
-		made = split_bucket(table, place);
+		made = split_bucket(table, spot);
 		if (made < 0)
 			return made;
 		ref = made;
 	}
 	children = heap_deref(&table->ctx->map, ref);
-	if (!children || place->depth >= MAX_DEPTH)
+	if (!children || spot->depth >= MAX_DEPTH)
 		return -EUCLEAN;
-	place->bucket = &children[hash_bit(hash, place->depth)];
-	place->depth++;
+	spot->bucket = &children[hash_bit(hash, spot->depth)];
+	spot->depth++;
 	return 0;
 }

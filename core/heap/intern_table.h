@@ -21,7 +21,7 @@ struct table {
 };
 
 /* The bucket that a search has reached. */
-struct place {
+struct spot {
 	struct karena_intern_bucket *bucket;
 	u32 depth;
 };
@@ -64,10 +64,10 @@ int table_alloc_entry(struct table *table, size_t len);
 void table_unalloc_entry(struct table *table, u32 ref, size_t len);
 
 /* Begin a search for @hash as deep as the hints allow. */
-int table_start(struct table *table, u32 hash, struct place *place);
+int table_start(struct table *table, u32 hash, struct spot *spot);
 /* Go on from a full bucket. If it has not been split: split it if @split, else -ENOENT. */
-int table_descend(struct table *table, u32 hash, struct place *place, bool split);
-/* Let the next search for @hash begin at @place, if that is any help. */
-void table_note(struct table *table, u32 hash, const struct place *place);
+int table_descend(struct table *table, u32 hash, struct spot *spot, bool split);
+/* Let the next search for @hash begin at @spot, if that is any help. */
+void table_note(struct table *table, u32 hash, const struct spot *spot);
 
 #endif /* KARENA_CORE_INTERN_TABLE_H */

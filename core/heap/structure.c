@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /*
- * What all structures have in common. Each slot counts in a lane of its own, so
- * no counter is shared; a reset notes the sums and writes to no lane.
+ * What all structures have in common. Each slot counts in a row of its own, so
+ * no counter is shared; a reset notes the sums and writes to no row.
  */
 #include "intern.h"
 #include "queue.h"
@@ -12,7 +12,7 @@ void structure_attach(struct structure *s, const struct heap *heap,
 {
 	*s = (struct structure){
 		.root = &heap->roots[info->index],
-		.lanes = &heap->lanes[(size_t)info->index * heap->nr_slots],
+		.counters = &heap->counters[(size_t)info->index * heap->nr_slots],
 		.heap = heap,
 		.seed = info->seed,
 		.max_bytes = info->max_bytes ?: U64_MAX,
@@ -102,7 +102,7 @@ u64 structure_sum(const struct structure *s, enum counter counter)
 	u64 sum = 0;
 
 	for_each_slot(s->heap, walk)
-		sum += READ_ONCE(s->lanes[roster_slot(s->heap, &walk)].count[counter]);
+		sum += READ_ONCE(s->counters[roster_slot(s->heap, &walk)].count[counter]);
 	return sum;
 }
 

@@ -8,7 +8,7 @@
 /* Private and constant. */
 struct structure {
 	struct karena_root *root;
-	struct karena_lane *lanes; /* one for each slot */
+	struct karena_lane *counters; /* a row for each slot */
 	const struct heap *heap;
 	u64 seed;
 	u64 max_bytes; /* U64_MAX for no limit */
@@ -20,7 +20,7 @@ struct structure {
 	u32 leaf_pairs; /* a leaf with this many is split; those who share it need not agree */
 };
 
-/* Places in a lane. */
+/* Indexes in a slot's row of counters. */
 enum counter {
 	COUNT_ADDED, /* pushes, inserts, first sightings */
 	COUNT_TREE_DELETES = 1,
@@ -34,7 +34,7 @@ enum counter {
 	COUNT_CORRUPT,
 };
 
-/* Places in a root's events. */
+/* Indexes in a root's events. */
 enum event {
 	EVENT_NO_CONTEXT,
 	EVENT_QUEUE_REPAIRS = 1,
@@ -46,7 +46,7 @@ enum event {
 static __always_inline void structure_count(const struct structure *s, const struct heap_ctx *ctx,
 					    enum counter counter, u64 n)
 {
-	counter_add(&s->lanes[ctx->index].count[counter], n);
+	counter_add(&s->counters[ctx->index].count[counter], n);
 }
 
 static inline void structure_event(const struct structure *s, enum event event)

@@ -259,14 +259,14 @@ static int first_key(struct change *c, const struct entry *entry)
 	return new_fork(c, greatest, sentinel | LEAF, 0, entry, 0);
 }
 
-static __always_inline int split(enum karena_tree_form form, struct change *c, struct place spot,
+static __always_inline int split(enum karena_tree_form form, struct change *c, struct position spot,
 				 const struct entry *entry)
 {
 	const struct leaf *leaf = &c->leaf;
 	u128 least = spot.below ? leaf_key(form, leaf, __ffs(leaf->live)) : entry->key;
 	u128 greatest = spot.above ? leaf_key(form, leaf, ilog2(leaf->live)) : entry->key;
 	u128 pivot = pivot_between(least, greatest);
-	u32 right = leaf_place(form, leaf, pivot).above;
+	u32 right = leaf_position(form, leaf, pivot).above;
 	u32 far = entry->key > pivot ? leaf->live & ~right : right;
 
 	if (!far)
@@ -380,16 +380,16 @@ static __always_inline int check_rule(const struct store *s)
 static __always_inline int try_store(enum karena_tree_form form, struct change *c, struct store *s)
 {
 	struct entry entry = s->entry;
-	struct place place = {};
+	struct position position = {};
 	struct op op = {};
 	int link, err = search(form, c, entry.key, false);
 
 	if (err)
 		return err;
 	if (c->leaf.live)
-		place = leaf_place(form, &c->leaf, entry.key);
-	s->found = place.match;
-	s->old = s->found ? leaf_value(form, &c->leaf, __ffs(place.match)) : 0;
+		position = leaf_position(form, &c->leaf, entry.key);
+	s->found = position.match;
+	s->old = s->found ? leaf_value(form, &c->leaf, __ffs(position.match)) : 0;
 	err = check_rule(s);
 	if (err)
 		return err;
@@ -410,9 +410,9 @@ static __always_inline int try_store(enum karena_tree_form form, struct change *
 	else if (!c->depth)
 		link = first_key(c, &entry);
 	else if (s->found || hweight32(c->leaf.live) < c->tree->leaf_pairs)
-		link = new_leaf(c, place.below, &entry, place.above);
+		link = new_leaf(c, position.below, &entry, position.above);
 	else
-		link = split(form, c, place, &entry);
+		link = split(form, c, position, &entry);
 	if (link < 0)
 		return link;
 
@@ -494,15 +494,16 @@ struct removal {
 static __always_inline int choose_pairs(enum karena_tree_form form, const struct leaf *leaf,
 					const struct removal *r)
 {
-	struct place place;
+	struct position position;
 	u32 bits;
 
 	if (!leaf->live)
 		return -ENOENT;
 	if (r->kind == OP_POP_MAX)
 		return 1 << ilog2(leaf->live);
-	place = leaf_place(form, leaf, r->key);
-	bits = r->kind == OP_DELETE ? place.match : lowest_bits(place.below | place.match, r->most);
+	position = leaf_position(form, leaf, r->key);
+	bits = r->kind == OP_DELETE ? position.match :
+				      lowest_bits(position.below | position.match, r->most);
 	if (!bits)
 		return -ENOENT;
 	if (r->expected && leaf_value(form, leaf, __ffs(bits)) != *r->expected)

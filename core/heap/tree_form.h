@@ -228,24 +228,24 @@ static __always_inline u32 pair_bit(enum karena_tree_form form, const struct lea
 }
 
 /* A leaf's live pairs, as they stand to some key. */
-struct place {
+struct position {
 	u32 below;
 	u32 match; /* one bit, or none */
 	u32 above;
 };
 
-static __always_inline struct place leaf_place(enum karena_tree_form form, const struct leaf *leaf,
-					       u128 key)
+static __always_inline struct position leaf_position(enum karena_tree_form form,
+						     const struct leaf *leaf, u128 key)
 {
 	u64 *pair = leaf_seek(form, leaf, key);
 	u32 bit = pair_bit(form, leaf, pair), lesser;
 	u128 found = pair_key(form, pair);
 
 	if (key_equal(form, found, key))
-		return (struct place){ leaf->live & (bit - 1), leaf->live & bit,
-				       leaf->live & -bit & ~bit };
+		return (struct position){ leaf->live & (bit - 1), leaf->live & bit,
+					  leaf->live & -bit & ~bit };
 	lesser = key_less(form, found, key) ? bit | (bit - 1) : 0;
-	return (struct place){ leaf->live & lesser, 0, leaf->live & ~lesser };
+	return (struct position){ leaf->live & lesser, 0, leaf->live & ~lesser };
 }
 
 /* The lowest @most of the bits in @bits. */

@@ -31,11 +31,11 @@
  *	pop				graft
  *	flags P				marks B
  *	reads the edge, root to P	reads the edge, B to the leaf
- *	B is marked: decides no		P has a pop's flag: settles that pop
+ *	B is marked: decides no		P has a pop's flag: finishes that pop
  *	else: decides yes		swings G's link to N
  *
  * With a full barrier between each write and the reads, one at least sees the other.
- * To settle a pop is to take it through steps 2 to 4. If it had decided yes, 16 is then
+ * To finish a pop is to take it through steps 2 to 4. If it had decided yes, 16 is then
  * gone before 0 arrives. If not, the graft decides for it, and sees its own mark. Both
  * may be deciding at once, so the decision is one CAS.
  *
@@ -155,7 +155,7 @@ static noinline bool pop_is_at_edge(struct walk *walk, const struct op *op)
 	struct karena_tree_node *node;
 
 	/*
-	 * The pop's flag, whoever set it, before the reads; pairs with settle_pops(). No test can
+	 * The pop's flag, whoever set it, before the reads; pairs with finish_pops(). No test can
 	 * catch this, because it takes a machine on which CPUs see a store at different times.
 	 */
 	smp_mb();
@@ -216,7 +216,7 @@ static bool swing(struct walk *walk, const struct op *op, bool decided)
 }
 
 /* Go down the edge that the graft will cover, and bring each pop there to its end. */
-static int settle_pops_once(struct walk *walk, const struct op *graft)
+static int finish_pops_once(struct walk *walk, const struct op *graft)
 {
 	bool side = graft->kind == OP_GRAFT_ABOVE;
 	struct karena_tree_node *node;
@@ -247,14 +247,14 @@ static int settle_pops_once(struct walk *walk, const struct op *graft)
 	return err;
 }
 
-static void settle_pops(struct walk *walk, const struct op *graft)
+static void finish_pops(struct walk *walk, const struct op *graft)
 {
 	/* The mark, whoever made it, before the reads; pairs with pop_is_at_edge(). */
 	smp_mb();
 	if (!READ_ONCE(*pops_seen(walk, graft)))
 		return;
 	for (u32 tries = 0; tries < ENV_RETRIES; tries++)
-		if (settle_pops_once(walk, graft) != RESTART)
+		if (finish_pops_once(walk, graft) != RESTART)
 			return;
 }
 
@@ -263,7 +263,7 @@ bool op_complete(struct walk *walk, const struct op *op)
 	bool decided = decide(walk, op);
 
 	if (decided && op->kind >= OP_GRAFT_BELOW)
-		settle_pops(walk, op);
+		finish_pops(walk, op);
 	return swing(walk, op, decided);
 }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /*
- * Ranges and verify: a sweep, which is a walk over the keys in order that checks the
+ * Ranges and verify: a tour, which is a walk over the keys in order that checks the
  * tree's shape as it goes. It does not write to the tree, help, or wait.
  *
  * A range is not one moment: it has, in rising order, every key that was there
@@ -10,7 +10,7 @@
  */
 #include "tree_node.h"
 
-struct sweep {
+struct tour {
 	struct walk walk;
 	u128 next; /* no key below this is wanted any more */
 	u128 last;
@@ -52,7 +52,7 @@ static __always_inline bool is_stuck(struct walk *walk, const struct subtree *at
 		return false;
 	if (state_of(update) < MARK)
 		return update_word(node) == update;
-	/* Its operation is over, so it must be unlinked. */
+	/* The node's operation is over, so it must be unlinked. */
 	return state_of(update_word(at->parent)) == CLEAN &&
 	       READ_ONCE(at->parent->child[at->side]) == link;
 }
@@ -78,55 +78,55 @@ static bool leaf_is_in_order(enum karena_tree_form form, const struct leaf *leaf
 }
 
 /* Take the leaf's wanted pairs. Returns 1 if there was room for all, 0 if not, or -EUCLEAN. */
-static __always_inline int visit_leaf(enum karena_tree_form form, struct sweep *sweep,
+static __always_inline int visit_leaf(enum karena_tree_form form, struct tour *tour,
 				      const struct subtree *at, struct karena_tree_node *node)
 {
 	struct leaf leaf = leaf_read(form, node);
 	u32 wanted = leaf.live, taken;
 	u128 least, greatest;
 
-	if (!leaf_is_sound(form, &leaf) || (!sweep->pairs && !leaf_is_in_order(form, &leaf, node)))
+	if (!leaf_is_sound(form, &leaf) || (!tour->pairs && !leaf_is_in_order(form, &leaf, node)))
 		return -EUCLEAN;
 	least = leaf_key(form, &leaf, 0);
 	greatest = leaf_key(form, &leaf, leaf.count - 1);
 	if (key_less(form, least, at->low) || key_less(form, at->high, greatest))
 		return -EUCLEAN;
 
-	if (key_less(form, least, sweep->next))
-		wanted &= ~leaf_place(form, &leaf, sweep->next).below;
-	if (key_less(form, sweep->last, greatest))
-		wanted &= ~leaf_place(form, &leaf, sweep->last).above;
-	taken = lowest_bits(wanted, sweep->most - sweep->count);
+	if (key_less(form, least, tour->next))
+		wanted &= ~leaf_position(form, &leaf, tour->next).below;
+	if (key_less(form, tour->last, greatest))
+		wanted &= ~leaf_position(form, &leaf, tour->last).above;
+	taken = lowest_bits(wanted, tour->most - tour->count);
 	if (taken) {
-		if (sweep->pairs)
-			sweep->pairs = leaf_export(form, &leaf, taken, sweep->pairs);
-		sweep->count += hweight32(taken);
-		sweep->next = leaf_key(form, &leaf, ilog2(taken)) + 1;
-		sweep->depth = max_t(u32, sweep->depth, at->depth);
+		if (tour->pairs)
+			tour->pairs = leaf_export(form, &leaf, taken, tour->pairs);
+		tour->count += hweight32(taken);
+		tour->next = leaf_key(form, &leaf, ilog2(taken)) + 1;
+		tour->depth = max_t(u32, tour->depth, at->depth);
 	}
-	sweep->done = taken == wanted && !key_less(form, greatest, sweep->last);
+	tour->done = taken == wanted && !key_less(form, greatest, tour->last);
 	return taken == wanted;
 }
 
-static __always_inline int sweep_from_root(enum karena_tree_form form, struct sweep *sweep)
+static __always_inline int tour_from_root(enum karena_tree_form form, struct tour *tour)
 {
-	struct walk *walk = &sweep->walk;
+	struct walk *walk = &tour->walk;
 	struct subtree at = { node_at(walk, walk->root), 0, 0, 0, key_max(form) };
 	u32 link, turns = 0;
 	int ret = walk_child(walk, at.parent, 0, &link);
 
-	sweep->done = !ret && link & LEAF;
-	if (ret || sweep->done)
+	tour->done = !ret && link & LEAF;
+	if (ret || tour->done)
 		return ret;
 	if (pivot_of(form, node_at(walk, link)) != key_max(form) || is_stuck(walk, &at, link))
 		return -EUCLEAN;
 	at.parent = node_at(walk, link);
 
-	for (u32 steps = 0; !sweep->done && sweep->count < sweep->most; steps++) {
+	for (u32 steps = 0; !tour->done && tour->count < tour->most; steps++) {
 		struct karena_tree_node *node;
 
 		/* Junk that changes under us could get past the other checks for ever. */
-		if (steps > 2 * (sweep->count + MAX_BRANCHES))
+		if (steps > 2 * (tour->count + MAX_BRANCHES))
 			return -EUCLEAN;
 		ret = walk_either(walk, at.parent, at.side, &link);
 		if (ret)
@@ -135,72 +135,72 @@ static __always_inline int sweep_from_root(enum karena_tree_form form, struct sw
 
 		if (!(link & LEAF)) {
 			u128 pivot = pivot_of(form, node);
-			bool side = key_less(form, pivot, sweep->next);
+			bool side = key_less(form, pivot, tour->next);
 
 			if (!branch_fits(form, &at, pivot) || is_stuck(walk, &at, link))
 				return -EUCLEAN;
 			prefetch(heap_deref(&walk->map, READ_ONCE(node->child[1]) & ~LEAF));
 			/* Each turn is deeper than the one before, so there is room. */
-			sweep->turns[turns] = link;
-			sweep->turn_depths[turns] = at.depth;
+			tour->turns[turns] = link;
+			tour->turn_depths[turns] = at.depth;
 			turns += !side;
 			at = subtree_of(node, pivot, side, at.depth + 1);
 			continue;
 		}
 
-		ret = visit_leaf(form, sweep, &at, node);
+		ret = visit_leaf(form, tour, &at, node);
 		if (ret <= 0)
 			return ret;
 		if (!turns--) {
-			sweep->done = true;
+			tour->done = true;
 			break;
 		}
-		node = node_at(walk, sweep->turns[turns]);
-		at = subtree_of(node, pivot_of(form, node), 1, sweep->turn_depths[turns] + 1);
+		node = node_at(walk, tour->turns[turns]);
+		at = subtree_of(node, pivot_of(form, node), 1, tour->turn_depths[turns] + 1);
 	}
 	return 0;
 }
 
-static int sweep_tree(const struct structure *tree, struct heap_ctx *ctx, struct sweep *sweep)
+static int tour_tree(const struct structure *tree, struct heap_ctx *ctx, struct tour *tour)
 {
-	int err = walk_begin(&sweep->walk, tree, ctx);
+	int err = walk_begin(&tour->walk, tree, ctx);
 
-	sweep->count = 0;
-	sweep->depth = 0;
-	sweep->done = false;
+	tour->count = 0;
+	tour->depth = 0;
+	tour->done = false;
 	for (u32 tries = 0; err == RESTART && tries < ENV_RETRIES; tries++)
-		err = FOR_FORM(tree->form, sweep_from_root, sweep);
-	return walk_end(&sweep->walk, err);
+		err = FOR_FORM(tree->form, tour_from_root, tour);
+	return walk_end(&tour->walk, err);
 }
 
 int tree_range(const struct structure *tree, struct heap_ctx *ctx, u128 first, u128 last,
 	       void *pairs, u32 most)
 {
-	struct sweep sweep __uninitialized;
+	struct tour tour __uninitialized;
 	int err;
 
-	sweep.next = first;
-	sweep.last = last;
-	sweep.pairs = pairs;
-	sweep.most = most;
-	err = sweep_tree(tree, ctx, &sweep);
-	return err ? err : (int)sweep.count;
+	tour.next = first;
+	tour.last = last;
+	tour.pairs = pairs;
+	tour.most = most;
+	err = tour_tree(tree, ctx, &tour);
+	return err ? err : (int)tour.count;
 }
 
 int tree_verify_step(const struct structure *tree, struct heap_ctx *ctx, struct cursor *cursor)
 {
-	struct sweep sweep = { .next = (u128)cursor->at_high << 64 | cursor->at,
-			       .last = key_max(tree->form),
-			       .most = 256 };
-	int err = sweep_tree(tree, ctx, &sweep);
+	struct tour tour = { .next = (u128)cursor->at_high << 64 | cursor->at,
+			     .last = key_max(tree->form),
+			     .most = 256 };
+	int err = tour_tree(tree, ctx, &tour);
 
 	if (err)
 		return err;
-	if (sweep.depth > READ_ONCE(tree->root->tree.depth))
-		WRITE_ONCE(tree->root->tree.depth, sweep.depth);
-	cursor->at = sweep.next;
-	cursor->at_high = sweep.next >> 64;
-	cursor->steps += sweep.count;
+	if (tour.depth > READ_ONCE(tree->root->tree.depth))
+		WRITE_ONCE(tree->root->tree.depth, tour.depth);
+	cursor->at = tour.next;
+	cursor->at_high = tour.next >> 64;
+	cursor->steps += tour.count;
 	/* Keys can come as fast as we go; one heap's worth of them is the whole tree. */
-	return !sweep.done && cursor->steps < ctx->map.span / 2;
+	return !tour.done && cursor->steps < ctx->map.span / 2;
 }

@@ -81,13 +81,13 @@ int tree_lookup(const struct structure *tree, struct heap_ctx *ctx, u128 key, u6
 }
 
 /* The bit of the leaf's nearest pair on the wanted side of the key, or 0. */
-static __always_inline u32 nearest_in(struct place place, bool up)
+static __always_inline u32 nearest_in(struct position position, bool up)
 {
-	if (place.match)
-		return place.match;
+	if (position.match)
+		return position.match;
 	if (up)
-		return place.above & -place.above;
-	return place.below ? 1U << ilog2(place.below) : 0;
+		return position.above & -position.above;
+	return position.below ? 1U << ilog2(position.below) : 0;
 }
 
 /* The links and live words that a walk has read, to be compared when it is made again. */
@@ -145,7 +145,7 @@ static __always_inline int trace_nearest(enum karena_tree_form form, struct walk
 			continue;
 		}
 		trace->leaf = leaf_read(form, node);
-		trace->found = nearest_in(leaf_place(form, &trace->leaf, key), up);
+		trace->found = nearest_in(leaf_position(form, &trace->leaf, key), up);
 		err = trace_word(trace, trace->leaf.live);
 		if (err || trace->found)
 			break;
@@ -184,11 +184,11 @@ static noinline int nearest_by_two_readings(const struct structure *tree, struct
 	return walk_end(&walk, err);
 }
 
-/* RESTART if one leaf does not settle it. */
+/* RESTART if one leaf does not decide it. */
 static __always_inline int try_nearest(enum karena_tree_form form, struct walk *walk, u128 key,
 				       bool up, void *pair)
 {
-	struct place place;
+	struct position position;
 	struct leaf leaf;
 	u128 pivot;
 	u32 found;
@@ -196,8 +196,8 @@ static __always_inline int try_nearest(enum karena_tree_form form, struct walk *
 
 	if (err)
 		return err;
-	place = leaf_place(form, &leaf, key);
-	found = nearest_in(place, up);
+	position = leaf_position(form, &leaf, key);
+	found = nearest_in(position, up);
 	if (!found || !branch_covers(form, pivot, key))
 		return RESTART;
 	if (pair)

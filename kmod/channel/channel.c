@@ -9,6 +9,7 @@
 #include <linux/slab.h>
 
 #include "channel.h"
+#include "core/channel/plan.h"
 
 /*
  * Names that are being created, so that others wait for the result. Otherwise each of
@@ -30,12 +31,13 @@ static void channel_free(struct karena_object *object)
 {
 	struct karena_channel *channel = container_of(object, struct karena_channel, object);
 
-	karena_lanes_free(channel->lanes);
+	karena_idler_stop(&channel->idler);
 	karena_waker_destroy(&channel->waker);
 	karena_region_free(&channel->region);
+	karena_region_free(&channel->host_region);
 	free_percpu(channel->cpus);
 	kfree(channel->subscribers);
-	kfree(channel->resume_ends);
+	kfree(channel->processes);
 	kvfree(channel->type);
 	kfree(channel);
 }
@@ -59,67 +61,66 @@ static void init_cpus(struct karena_channel *channel)
 	}
 }
 
-static int build(struct karena_channel *channel, const struct karena_channel_open *request)
+static int build(struct karena_channel *channel, const struct karena_channel_geometry *geometry,
+		 const struct karena_channel_open *request)
 {
-	const struct karena_channel_geometry *geometry = &channel->core.geometry;
 	const struct karena_channel_config *config = &geometry->config;
+	const struct channel_form *form = channel_form_of(config);
 	struct karena_channel_header *header;
 
 	channel->cpus = alloc_percpu_gfp(struct karena_channel_cpu, GFP_KERNEL_ACCOUNT);
 	channel->subscribers = kcalloc(config->max_subscribers, sizeof(*channel->subscribers),
 				       GFP_KERNEL_ACCOUNT);
-	channel->resume_ends = kcalloc(config->max_publishers, sizeof(*channel->resume_ends),
-				       GFP_KERNEL_ACCOUNT);
-	if (!channel->cpus || !channel->subscribers || !channel->resume_ends ||
-	    karena_region_alloc(&channel->region, geometry->bytes))
+	channel->processes = kcalloc(config->max_publishers, sizeof(*channel->processes),
+				     GFP_KERNEL_ACCOUNT);
+	if (!channel->cpus || !channel->subscribers || !channel->processes ||
+	    karena_region_alloc(&channel->region, geometry->bytes) ||
+	    karena_region_alloc(&channel->host_region, form->host_bytes(geometry)))
 		return -ENOMEM;
 
 	header = channel->region.base;
-	channel_attach(&channel->core, geometry, header, (u8 *)header + geometry->shared_offset);
-	if (!channel_has_lanes(geometry))
-		channel_format(&channel->core);
-	else if (karena_lanes_create(channel))
-		return -ENOMEM;
+	form->attach(&channel->host.core, geometry, header, (u8 *)header + geometry->shared_offset);
+	form->format(&channel->host, channel->host_region.base, (const u64 *)channel->publishers);
 	init_cpus(channel);
 	channel->has_new_options = karena_config_is_new(&request->config);
-	channel->truth.publishers = (const u64 *)channel->publishers;
-	channel->truth.past_head = config->first_seq;
 
 	header->creator_pid = task_tgid_vnr(current);
 	header->created_ns = channel->object.created_ns;
 	memcpy(header->creator_comm, channel->object.comm, sizeof(header->creator_comm));
 	memcpy(header->name, channel->object.name, sizeof(header->name));
-	header->has_schema = request->has_schema;
 	if (request->has_schema)
-		header->schema = request->schema;
+		channel_set_schema(karena_channel_core(channel), &request->schema);
 	return 0;
 }
 
 static u64 footprint(const struct karena_channel_geometry *geometry)
 {
 	return geometry->bytes + geometry->nr_cpus * sizeof(struct karena_channel_cpu) +
-	       karena_lanes_footprint(geometry);
+	       channel_form_of(&geometry->config)->host_bytes(geometry);
 }
 
 static struct karena_object *create(const struct karena_channel_open *request)
 {
-	struct karena_channel *channel = kzalloc(sizeof(*channel), GFP_KERNEL_ACCOUNT);
-	int err = -EINVAL;
+	struct karena_channel_geometry geometry;
+	struct karena_channel *channel;
 	u64 bytes;
+	int err;
 
+	if (channel_plan(&geometry, &request->config, num_possible_cpus(), PAGE_SIZE))
+		return ERR_PTR(-EINVAL);
+	channel = kzalloc(sizeof(*channel), GFP_KERNEL_ACCOUNT);
 	if (!channel)
 		return ERR_PTR(-ENOMEM);
 	mutex_init(&channel->lock);
-	karena_waker_init(&channel->waker, &channel->core);
+	karena_idler_init(&channel->idler);
+	karena_waker_init(&channel->waker, karena_channel_core(channel));
 
-	if (channel_plan(&channel->core.geometry, &request->config, num_possible_cpus(), PAGE_SIZE))
-		goto free;
-	bytes = footprint(&channel->core.geometry);
+	bytes = footprint(&geometry);
 	err = karena_object_init(&channel->object, &channel_ops, &request->attr, bytes,
-				 karena_released_charge(&channel->core.geometry, bytes));
+				 karena_released_charge(&geometry, bytes));
 	if (err)
 		goto free;
-	err = build(channel, request);
+	err = build(channel, &geometry, request);
 	if (!err)
 		err = karena_object_publish(&channel->object);
 	if (!err)
@@ -172,7 +173,8 @@ static struct karena_object *get_or_create(const struct karena_channel_open *req
 static u32 rights_of_caller(const struct karena_channel *channel)
 {
 	const struct karena_object *object = &channel->object;
-	bool mailbox = channel->core.geometry.config.pattern == KARENA_PATTERN_MAILBOX;
+	bool mailbox = karena_channel_core(channel)->geometry.config.pattern ==
+		       KARENA_PATTERN_MAILBOX;
 	u32 rights = karena_object_owned(object) ? KARENA_RIGHT_OWN : 0;
 
 	if ((rights || !mailbox) && !karena_object_permission(object, MAY_READ))
@@ -254,7 +256,7 @@ int karena_channel_file_derive(struct karena_channel_file *file, int fd, u32 rig
 int karena_channel_map(struct karena_channel *channel, struct vm_area_struct *vma, u64 writable,
 		       u64 bytes, enum karena_access access)
 {
-	u64 total = channel->core.geometry.bytes, offset;
+	u64 total = karena_channel_core(channel)->geometry.bytes, offset;
 
 	if (vma->vm_pgoff >= total >> PAGE_SHIFT)
 		return -EINVAL;

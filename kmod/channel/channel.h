@@ -5,29 +5,32 @@
 
 #include <asm/local.h>
 #include <linux/mutex.h>
+#include <linux/workqueue.h>
 
-#include "wake.h"
-#include "core/channel/ordered.h"
+#include "core/channel/form.h"
 #include "kmod/device.h"
-#include "lanes.h"
 #include "kmod/region.h"
+#include "wake.h"
+
+struct karena_channel;
+
+enum karena_context_kind {
+	KARENA_CONTEXT_ORDERED,
+	KARENA_CONTEXT_ORDERED_NESTED, /* not its CPU's first, and so seldom used */
+	KARENA_CONTEXT_LANE,
+};
 
 /* A context for BPF programs to publish in, and what the verifier tracks of a reservation. */
 struct karena_reservation {
-	struct channel_writer writer;
 	local_t free; /* 1 if so */
-	u32 inline_lengths; /* how many lengths of message the fast path takes */
-	bool nested; /* not its CPU's first, and so seldom used */
-	bool plain; /* neither that, nor a lane */
-
-	/* With lanes, @writer has no room, and only says where a reservation's bytes are. */
-	u32 lane_lengths; /* as @inline_lengths */
-	struct lanes_writer lane; /* its lanes are NULL if the channel has none */
-	struct karena_aside *aside; /* of the open reservation, if that is not in place */
+	enum karena_context_kind kind;
+	u32 inline_max; /* the longest message that a kfunc copies in line */
+	union any_writer writer;
+	struct karena_channel *channel;
 };
 
 /* For context @depth of the @cpu'th possible CPU. */
-void karena_context_init(struct karena_reservation *context, const struct karena_channel *channel,
+void karena_context_init(struct karena_reservation *context, struct karena_channel *channel,
 			 unsigned int cpu, unsigned int depth);
 
 struct karena_channel_cpu {
@@ -37,25 +40,31 @@ struct karena_channel_cpu {
 
 struct karena_subscriber;
 
+/* The idler is started only for a channel with lanes. */
+struct karena_idler {
+	struct delayed_work work;
+	bool any_awake; /* at its last run */
+};
+
 struct karena_channel {
 	struct karena_object object;
 	struct karena_channel_cpu __percpu *cpus;
-	struct channel core; /* with lanes, only its header, pages and slots count */
-	struct karena_lanes *lanes; /* NULL if it is ordered */
+	struct channel_host host; /* what changes in it is under @lock */
 	struct karena_region region;
-	bool has_new_options; /* see channel_released.c */
+	struct karena_region host_region; /* never mapped */
+	bool has_new_options; /* see released.c */
 
 	/* Guards what follows, and the header but for its words about waking and failures. */
 	struct mutex lock;
 	DECLARE_BITMAP(publishers, KARENA_CHANNEL_MAX_PUBLISHERS);
-	struct channel_truth truth;
-	u64 *resume_ends; /* by publisher's slot */
+	struct pid **processes; /* by publisher's slot */
 	struct karena_subscriber **subscribers; /* by slot */
 	u32 nr_subscribers;
 	u64 past_drops[KARENA_DROP_CAUSES]; /* of publishers that have gone */
 	u32 last_publisher_id;
 	void *type; /* BTF; like the schema, it is set once */
 	u32 type_size;
+	struct karena_idler idler;
 
 	struct karena_waker waker;
 };
@@ -65,7 +74,7 @@ struct karena_channel_file {
 	struct karena_role role;
 	u32 rights;
 	bool created;
-	/* See channel_released.c. */
+	/* See released.c. */
 	bool has_new_options;
 	bool may_be_listing;
 };
@@ -84,6 +93,16 @@ static inline struct karena_channel *karena_channel_of(const struct karena_role 
 	return container_of(role->object, struct karena_channel, object);
 }
 
+static inline const struct channel *karena_channel_core(const struct karena_channel *channel)
+{
+	return &channel->host.core.common;
+}
+
+static inline const struct channel_form *karena_channel_form(const struct karena_channel *channel)
+{
+	return channel->host.core.common.form;
+}
+
 /* channel.c */
 
 /* Make @file a user, with only @right, of the channel of @fd, which must have that right. */
@@ -92,12 +111,19 @@ int karena_channel_file_derive(struct karena_channel_file *file, int fd, u32 rig
 int karena_channel_map(struct karena_channel *channel, struct vm_area_struct *vma, u64 writable,
 		       u64 bytes, enum karena_access access);
 
-/* channel_inspect.c */
+/* inspect.c */
 
 /* The ioctls that all three roles have. */
 long karena_channel_ioctl(struct karena_role *role, unsigned int cmd, void __user *arg);
 
-/* channel_released.c */
+/* lanes_idler.c */
+
+void karena_idler_init(struct karena_idler *idler);
+/* With the channel's lock. It then runs until there is no subscriber. */
+void karena_idler_start(struct karena_idler *idler);
+void karena_idler_stop(struct karena_idler *idler);
+
+/* released.c */
 
 bool karena_config_is_new(const struct karena_channel_config *config);
 void karena_released_note_open(struct karena_channel_file *file,
@@ -106,16 +132,16 @@ void karena_released_note_open(struct karena_channel_file *file,
 void karena_released_adapt_info(struct karena_channel_file *file, struct karena_channel_info *info);
 /* How many of a channel's @bytes count against its creator's limit. */
 u64 karena_released_charge(const struct karena_channel_geometry *geometry, u64 bytes);
-/* -EPROTO, for a caller that does not know lanes. */
-int karena_released_refuse_lanes(void);
+/* 0, or -EPROTO if a caller's @flags lack those that say that it @knows the channel's form. */
+int karena_released_check_form(u32 flags, u32 knows);
 
-/* channel_schema.c */
+/* schema.c */
 
 long karena_schema_ioctl(const struct karena_channel_file *file, unsigned int cmd,
 			 void __user *arg);
 int karena_schema_check(const struct karena_schema *schema);
 
-/* channel_roles.c */
+/* roles.c */
 
 extern const struct karena_role_ops karena_publisher_ops, karena_subscriber_ops;
 struct karena_role *karena_publisher_open(void __user *arg);

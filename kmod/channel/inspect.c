@@ -10,6 +10,7 @@
 
 static long ioctl_info(struct karena_channel_file *file, void __user *arg)
 {
+	const struct channel *core = karena_channel_core(karena_channel_of(&file->role));
 	struct karena_channel_info info;
 	int err = karena_arg_in(&info, geometry, arg);
 
@@ -17,10 +18,10 @@ static long ioctl_info(struct karena_channel_file *file, void __user *arg)
 		return err;
 	if (info.reserved)
 		return -EINVAL;
-	info.version = karena_channel_of(&file->role)->core.header->version;
+	info.version = core->form->version;
 	info.rights = file->rights;
 	info.created = file->created;
-	info.geometry = karena_channel_of(&file->role)->core.geometry;
+	info.geometry = core->geometry;
 	karena_released_adapt_info(file, &info);
 	return karena_arg_out(arg, &info);
 }
@@ -33,7 +34,8 @@ static void count_drops(const struct karena_channel *channel, struct karena_chan
 	for (int cause = 0; cause < KARENA_DROP_CAUSES; cause++) {
 		stats->drops[cause] += channel->past_drops[cause];
 		for_each_set_bit(slot, channel->publishers, KARENA_CHANNEL_MAX_PUBLISHERS)
-			stats->drops[cause] += channel_slot_drops(&channel->core, slot, cause);
+			stats->drops[cause] += channel_slot_drops(karena_channel_core(channel),
+								  slot, cause);
 		for_each_possible_cpu(cpu)
 			stats->drops[cause] +=
 				READ_ONCE(per_cpu_ptr(channel->cpus, cpu)->drops[cause]);
@@ -43,7 +45,7 @@ static void count_drops(const struct karena_channel *channel, struct karena_chan
 
 static void gather_stats(struct karena_channel *channel, struct karena_channel_stats *stats)
 {
-	const struct karena_channel_config *config = &channel->core.geometry.config;
+	const struct karena_channel_config *config = &karena_channel_core(channel)->geometry.config;
 
 	*stats = (struct karena_channel_stats){ .size = stats->size };
 	stats->wakeups = karena_waker_wakeups(&channel->waker);
@@ -56,15 +58,9 @@ static void gather_stats(struct karena_channel *channel, struct karena_channel_s
 			stats->views += hweight64(channel->subscribers[slot]->granted);
 		}
 	}
-	stats->repairs = channel->core.header->repairs;
+	stats->repairs = karena_channel_core(channel)->header->repairs;
 	count_drops(channel, stats);
-	if (channel->lanes) {
-		lanes_census(&channel->lanes->core, &channel->lanes->truth, stats);
-		return;
-	}
-	stats->next_seq = channel_head(&channel->core);
-	stats->published = stats->next_seq - config->first_seq;
-	channel_census(&channel->core, &channel->truth, stats);
+	karena_channel_form(channel)->census(&channel->host, stats);
 }
 
 static long ioctl_stats(struct karena_channel *channel, void __user *arg)
@@ -78,13 +74,12 @@ static long ioctl_stats(struct karena_channel *channel, void __user *arg)
 	return karena_arg_out(arg, &stats);
 }
 
-static void describe_subscriber(const struct karena_channel *channel,
+static void describe_subscriber(struct karena_channel *channel,
 				const struct karena_subscriber *subscriber,
 				struct karena_subscriber_stats *stats)
 {
-	const struct channel *core = &channel->core;
+	const struct channel *core = karena_channel_core(channel);
 	const struct karena_subscriber_page *page = channel_page(core, subscriber->slot);
-	u64 head;
 
 	*stats = (struct karena_subscriber_stats){
 		.size = stats->size,
@@ -99,20 +94,12 @@ static void describe_subscriber(const struct karena_channel *channel,
 	for (u32 view = 0; view < KARENA_CHANNEL_MAX_VIEWS; view++)
 		stats->views_held += (subscriber->granted >> view & 1) &&
 				     READ_ONCE(page->views[view]);
-
-	if (channel->lanes) {
-		karena_lanes_lag(channel->lanes, subscriber->sleeper.watch->share, stats);
-		return;
-	}
-	head = channel_head(core);
-	if (seq_before(stats->next_seq, head))
-		stats->lag = head - stats->next_seq;
-	stats->overrun = stats->lag - min_t(u64, stats->lag, core->geometry.config.capacity);
+	core->form->lag(&channel->host, subscriber->sleeper.watch, stats);
 }
 
 static int next_subscriber(struct karena_channel *channel, struct karena_subscriber_stats *stats)
 {
-	u32 slots = channel->core.geometry.config.max_subscribers;
+	u32 slots = karena_channel_core(channel)->geometry.config.max_subscribers;
 
 	guard(mutex)(&channel->lock);
 	for (u32 slot = stats->id; slot < slots; slot++) {
@@ -142,18 +129,14 @@ static long ioctl_next_subscriber(struct karena_channel *channel, void __user *a
 
 static void check(struct karena_channel *channel, bool repair, struct karena_channel_health *health)
 {
+	const struct channel *core = karena_channel_core(channel);
+
 	guard(mutex)(&channel->lock);
-	if (channel->lanes)
-		lanes_diagnose(&channel->lanes->core, &channel->lanes->truth, health);
-	else
-		channel_diagnose(&channel->core, &channel->truth, health);
+	core->form->diagnose(&channel->host, health);
 	if (!repair || health->healthy)
 		return;
-	if (channel->lanes)
-		karena_lanes_repair(channel->lanes);
-	else
-		channel_repair(&channel->core, &channel->truth);
-	for (u32 slot = 0; slot < channel->core.geometry.config.max_subscribers; slot++)
+	core->form->repair(&channel->host);
+	for (u32 slot = 0; slot < core->geometry.config.max_subscribers; slot++)
 		if (channel->subscribers[slot])
 			karena_sleeper_kick(&channel->subscribers[slot]->sleeper);
 }

@@ -2,14 +2,39 @@
 /*
  * Publishing from BPF programs; bpf/karena/channel.bpf.h describes the calls.
  *
- * The context of a lane fails the first test of each of the ordered channel's fast paths,
- * so that those need no test of their own for it.
+ * A program never migrates, but it may be preempted or interrupted by another that
+ * publishes, and may itself keep several reservations open. So each CPU has a few
+ * contexts, which it takes with an operation that is atomic only on that CPU.
+ *
+ * Each kfunc branches once on its context's kind. The common paths then call nothing, and so
+ * need no frame: where they must, they end in a function that is not in line.
  */
 #include <linux/percpu.h>
+#include <linux/timekeeping.h>
+#include <linux/unaligned.h>
 
-#include "context.h"
+#include "channel.h"
 #include "core/channel/failed.h"
 #include "kmod/kfuncs.h"
+
+/* Messages of these lengths are copied in line, which beats a call and a string instruction. */
+#define INLINE_MIN 16
+#define INLINE_MAX 256
+
+void karena_context_init(struct karena_reservation *context, struct karena_channel *channel,
+			 unsigned int cpu, unsigned int depth)
+{
+	const struct channel_form *form = karena_channel_form(channel);
+	u32 plain_max = form->join_cpu(&channel->host, &context->writer, cpu, depth);
+
+	local_set(&context->free, 1);
+	context->channel = channel;
+	context->inline_max = min_t(u32, plain_max, INLINE_MAX);
+	if (form->has_lanes)
+		context->kind = KARENA_CONTEXT_LANE;
+	else
+		context->kind = depth ? KARENA_CONTEXT_ORDERED_NESTED : KARENA_CONTEXT_ORDERED;
+}
 
 static __always_inline struct karena_channel *channel_by_handle(u64 value)
 {
@@ -18,9 +43,16 @@ static __always_inline struct karena_channel *channel_by_handle(u64 value)
 	return handle ? container_of(handle, struct karena_channel, object.handle) : NULL;
 }
 
-static __always_inline bool is_lane(const struct karena_reservation *context)
+/* Each user takes one off and gives it back, even one who finds that it was not free. */
+static __always_inline bool context_try(struct karena_reservation *context)
 {
-	return context->lane.lanes;
+	return local_dec_and_test(&context->free);
+}
+
+static __always_inline void context_leave(struct karena_reservation *context)
+{
+	barrier();
+	local_inc(&context->free);
 }
 
 /* After context_try() has failed for the CPU's @first. */
@@ -35,128 +67,229 @@ static noinline struct karena_reservation *context_get_nested(struct karena_rese
 	return NULL;
 }
 
-static __always_inline void context_put(struct karena_reservation *context)
-{
-	/* Spare blocks for every context of every CPU would be mostly idle. */
-	if (unlikely(context->nested))
-		channel_writer_park(&context->writer);
-	context_leave(context);
-}
-
-static u32 count_inline_lengths(u32 max_size)
-{
-	return max_size < INLINE_MIN ? 0 : min_t(u32, max_size, INLINE_MAX) - INLINE_MIN + 1;
-}
-
-void karena_context_init(struct karena_reservation *context, const struct karena_channel *channel,
-			 unsigned int cpu, unsigned int depth)
-{
-	const struct channel *core = &channel->core;
-
-	channel_writer_init_cpu(&context->writer, core, cpu * KARENA_CHANNEL_NESTING + depth);
-	local_set(&context->free, 1);
-	if (channel->lanes) {
-		lanes_writer_init(&context->lane, &channel->lanes->core,
-				  KARENA_CPU_LANE(&core->geometry, cpu, depth), 0, 0);
-		if (!lanes_are_timed(context->lane.lanes))
-			context->lane_lengths = count_inline_lengths(context->lane.lanes->max_size);
-		return;
-	}
-	context->nested = depth;
-	context->plain = !depth;
-	context->inline_lengths = count_inline_lengths(core->small_max);
-}
-
 static noinline int drop(struct karena_channel *channel, int err)
 {
 	this_cpu_inc(channel->cpus->drops[channel_drop_cause(err)]);
-	channel_failed_add(&channel->core, 1);
+	channel_failed_add(&channel->host.core.common, 1);
 	return err;
 }
 
-noinline int karena_context_finish(struct karena_reservation *context, int result)
+/* Leave @context after a discard, or after a commit or a reserve that gave @result. */
+static noinline int finish(struct karena_reservation *context, int result)
 {
-	struct karena_channel *channel = channel_of(context);
+	struct karena_channel *channel = context->channel;
 
-	context_put(context);
+	/* Spare blocks for every context of every CPU would be mostly idle. */
+	if (context->kind == KARENA_CONTEXT_ORDERED_NESTED)
+		ordered_writer_park(&context->writer.ordered);
+	context_leave(context);
 	if (result < 0)
 		return drop(channel, result);
-	karena_waker_defer(&channel->waker);
+	if (result)
+		karena_waker_defer(&channel->waker);
 	return 0;
 }
 
-static __always_inline int finish(struct karena_reservation *context, int result)
+static __always_inline bool is_inline(const struct karena_reservation *context, u32 len)
 {
-	if (unlikely(result))
-		return karena_context_finish(context, result);
-	context_put(context);
+	return likely(len >= INLINE_MIN && len <= context->inline_max);
+}
+
+static __always_inline void copy_words(u8 *to, const u8 *from, size_t at, int count)
+{
+#pragma GCC unroll 4
+	for (int i = 0; i < count; i++)
+		put_unaligned(get_unaligned((u64 *)(from + at) + i), (u64 *)(to + at) + i);
+}
+
+/* From both ends, which may overlap. */
+static __always_inline void copy_in(u8 *to, const u8 *from, size_t len)
+{
+	copy_words(to, from, 0, 2);
+	copy_words(to, from, len - 16, 2);
+	if (unlikely(len <= 32))
+		return;
+	copy_words(to, from, 16, 2);
+	copy_words(to, from, len - 32, 2);
+	for (; unlikely(len > 64); len -= 32)
+		copy_words(to, from, len - 64, 4);
+}
+
+/* Ordered channels. What is in line is for a CPU's first context. */
+
+static noinline int ordered_kfunc_publish_slow(struct karena_reservation *context, const void *data,
+					       u32 len)
+{
+	return finish(context, ordered_publish(&context->writer.ordered, data, len));
+}
+
+static noinline int ordered_kfunc_commit_slow(struct karena_reservation *context, u32 len)
+{
+	return finish(context, ordered_commit(&context->writer.ordered, len));
+}
+
+static noinline int ordered_kfunc_commit_late(struct karena_reservation *context, u32 place)
+{
+	return finish(context, ordered_commit_late(&context->writer.ordered, place));
+}
+
+static __always_inline int ordered_kfunc_commit_small(struct karena_reservation *context, u32 len)
+{
+	struct ordered_writer *writer = &context->writer.ordered;
+	const struct ordered *ordered = writer->ordered;
+	u32 place = ordered_small_take(writer, len);
+	u64 seq;
+
+	if (unlikely(!ordered_commit_at_hint(writer, place, &seq)))
+		return ordered_kfunc_commit_late(context, place);
+	if (ordered_must_wake(ordered, seq))
+		return finish(context, 1);
+	context_leave(context);
 	return 0;
 }
 
-/* The common path calls nothing, and so needs no frame: it ends in one of these if it must. */
-
-static noinline int publish_slow(struct karena_reservation *context, const void *data, u32 len)
+static __always_inline int ordered_kfunc_publish(struct karena_reservation *context,
+						 const void *data, u32 len)
 {
-	return finish(context, channel_publish(&context->writer, data, len));
+	struct ordered_writer *writer = &context->writer.ordered;
+
+	if (!is_inline(context, len) || !ordered_small_has_room(writer, len))
+		return ordered_kfunc_publish_slow(context, data, len);
+	copy_in(writer->next + sizeof(struct karena_channel_record), data, len);
+	return ordered_kfunc_commit_small(context, len);
 }
 
-static __always_inline int publish_uncommon(struct karena_reservation *context, const void *data,
-					    u32 len)
+static noinline struct karena_reservation *ordered_kfunc_reserve_slow(
+	struct karena_reservation *context, u32 size)
 {
-	if (is_lane(context))
-		return karena_lane_publish(context, data, len);
-	return publish_slow(context, data, len);
+	int err = ordered_reserve(&context->writer.ordered, size);
+
+	if (!err)
+		return context;
+	finish(context, err);
+	return NULL;
 }
+
+static __always_inline struct karena_reservation *ordered_kfunc_reserve(
+	struct karena_reservation *context, u32 size)
+{
+	if (!ordered_small_fits(&context->writer.ordered, size))
+		return ordered_kfunc_reserve_slow(context, size);
+	ordered_reserve_small(&context->writer.ordered, size);
+	return context;
+}
+
+/* Lanes: each context is one. */
+
+static __always_inline u64 time_for(const struct lanes_writer *writer)
+{
+	return lanes_prepare_time(writer) ? ktime_get_mono_fast_ns() : 0;
+}
+
+static noinline int lanes_kfunc_publish_slow(struct karena_reservation *context, const void *data,
+					     u32 len)
+{
+	struct lanes_writer *writer = &context->writer.lanes;
+
+	return finish(context, lanes_publish(writer, data, len, time_for(writer)));
+}
+
+static noinline int lanes_kfunc_commit_slow(struct karena_reservation *context, u32 len)
+{
+	struct lanes_writer *writer = &context->writer.lanes;
+	void *aside = writer->aside;
+	int result = lanes_commit(writer, len, time_for(writer));
+
+	if (aside)
+		lanes_aside_put(aside);
+	return finish(context, result);
+}
+
+static noinline int lanes_kfunc_commit_alarmed(struct karena_reservation *context)
+{
+	return finish(context, lanes_commit_alarmed(&context->writer.lanes));
+}
+
+/* For a message that has been written and signed. */
+static __always_inline int lanes_kfunc_commit_signed(struct karena_reservation *context)
+{
+	if (!lanes_commit_quietly(&context->writer.lanes))
+		return lanes_kfunc_commit_alarmed(context);
+	context_leave(context);
+	return 0;
+}
+
+static __always_inline int lanes_kfunc_publish(struct karena_reservation *context, const void *data,
+					       u32 len)
+{
+	struct lanes_writer *writer = &context->writer.lanes;
+	u8 *to = writer->next + sizeof(struct karena_channel_record);
+	u32 size = channel_record_size(len);
+
+	if (!is_inline(context, len) || !lanes_has_room(writer, size))
+		return lanes_kfunc_publish_slow(context, data, len);
+	lanes_sign(writer, len, size);
+	copy_in(to, data, len);
+	return lanes_kfunc_commit_signed(context);
+}
+
+static noinline struct karena_reservation *lanes_kfunc_reserve_slow(
+	struct karena_reservation *context, u32 size)
+{
+	struct lanes_writer *writer = &context->writer.lanes;
+	int result = lanes_reserve(writer, size);
+
+	if (result == LANES_ASIDE) {
+		void *aside = lanes_aside_get(&context->channel->host.lanes.asides,
+					      lanes_writer_lane(writer), size);
+
+		if (aside)
+			lanes_reserve_aside(writer, aside, size);
+		result = aside ? 0 : -ENOMEM;
+	}
+	if (!result)
+		return context;
+	finish(context, result);
+	return NULL;
+}
+
+static __always_inline struct karena_reservation *lanes_kfunc_reserve(
+	struct karena_reservation *context, u32 size)
+{
+	if (!lanes_fits(&context->writer.lanes, size))
+		return lanes_kfunc_reserve_slow(context, size);
+	lanes_reserve_here(&context->writer.lanes, size);
+	return context;
+}
+
+static __always_inline int lanes_kfunc_commit(struct karena_reservation *context, u32 len)
+{
+	struct lanes_writer *writer = &context->writer.lanes;
+
+	if (!lanes_commit_is_here(writer, len) || unlikely(lanes_are_timed(writer->lanes)))
+		return lanes_kfunc_commit_slow(context, len);
+	lanes_sign(writer, len, channel_record_size(len));
+	return lanes_kfunc_commit_signed(context);
+}
+
+static void lanes_kfunc_discard(struct lanes_writer *writer)
+{
+	if (writer->aside)
+		lanes_aside_put(writer->aside);
+	lanes_discard(writer);
+}
+
+/* Either form, when the CPU's @first context is taken. */
 
 static noinline int publish_nested(struct karena_reservation *first, const void *data, u32 len)
 {
 	struct karena_reservation *context = context_get_nested(first);
 
-	return context ? publish_uncommon(context, data, len) : drop(channel_of(first), -EBUSY);
-}
-
-static noinline int publish_late(struct karena_reservation *context, u32 place)
-{
-	return finish(context, channel_commit_late(&context->writer, place));
-}
-
-static noinline int commit_slow(struct karena_reservation *context, u32 len)
-{
-	return finish(context, channel_commit(&context->writer, len));
-}
-
-/* For a CPU's first context. */
-static __always_inline int commit_small(struct karena_reservation *context, u32 len)
-{
-	u32 place = channel_small_take(&context->writer, len);
-	const struct channel *channel = context->writer.channel;
-	u64 seq;
-
-	if (unlikely(!channel_commit_at_hint(&context->writer, place, &seq)))
-		return publish_late(context, place);
-	if (channel_must_wake(channel, seq))
-		return karena_context_finish(context, 1);
-	context_leave(context);
-	return 0;
-}
-
-static noinline struct karena_reservation *reserve_slow(struct karena_reservation *context,
-							u32 size)
-{
-	int err = channel_reserve(&context->writer, size);
-
-	if (!err)
-		return context;
-	karena_context_finish(context, err);
-	return NULL;
-}
-
-static __always_inline struct karena_reservation *reserve_uncommon(
-	struct karena_reservation *context, u32 size)
-{
-	if (is_lane(context))
-		return karena_lane_reserve(context, size);
-	return reserve_slow(context, size);
+	if (!context)
+		return drop(first->channel, -EBUSY);
+	if (context->kind == KARENA_CONTEXT_LANE)
+		return lanes_kfunc_publish_slow(context, data, len);
+	return ordered_kfunc_publish_slow(context, data, len);
 }
 
 static noinline struct karena_reservation *reserve_nested(struct karena_reservation *first,
@@ -164,10 +297,13 @@ static noinline struct karena_reservation *reserve_nested(struct karena_reservat
 {
 	struct karena_reservation *context = context_get_nested(first);
 
-	if (context)
-		return reserve_uncommon(context, size);
-	drop(channel_of(first), -EBUSY);
-	return NULL;
+	if (!context) {
+		drop(first->channel, -EBUSY);
+		return NULL;
+	}
+	if (context->kind == KARENA_CONTEXT_LANE)
+		return lanes_kfunc_reserve_slow(context, size);
+	return ordered_kfunc_reserve_slow(context, size);
 }
 
 __bpf_kfunc_start_defs();
@@ -187,15 +323,9 @@ __bpf_kfunc int bpf_karena_channel_publish(u64 handle, const void *data, u32 dat
 	context = raw_cpu_ptr(channel->cpus)->contexts;
 	if (unlikely(!context_try(context)))
 		return publish_nested(context, data, data__sz);
-	if (data__sz - INLINE_MIN >= context->inline_lengths) {
-		if (likely(data__sz - INLINE_MIN < context->lane_lengths))
-			return lane_publish_inline(context, data, data__sz);
-		return publish_uncommon(context, data, data__sz);
-	}
-	if (!channel_small_has_room(&context->writer, data__sz))
-		return publish_slow(context, data, data__sz);
-	copy_in(context->writer.next + sizeof(struct karena_channel_record), data, data__sz);
-	return commit_small(context, data__sz);
+	if (context->kind == KARENA_CONTEXT_LANE)
+		return lanes_kfunc_publish(context, data, data__sz);
+	return ordered_kfunc_publish(context, data, data__sz);
 }
 
 __bpf_kfunc struct karena_reservation *bpf_karena_channel_reserve(u64 handle, u32 size)
@@ -208,39 +338,40 @@ __bpf_kfunc struct karena_reservation *bpf_karena_channel_reserve(u64 handle, u3
 	context = raw_cpu_ptr(channel->cpus)->contexts;
 	if (unlikely(!context_try(context)))
 		return reserve_nested(context, size);
-	if (!channel_small_fits(&context->writer, size))
-		return reserve_uncommon(context, size);
-	channel_reserve_small(&context->writer, size);
-	return context;
+	if (context->kind == KARENA_CONTEXT_LANE)
+		return lanes_kfunc_reserve(context, size);
+	return ordered_kfunc_reserve(context, size);
 }
 
 /* The size has 64 bits because the verifier trusts all 64 of its register. */
 __bpf_kfunc u8 *bpf_karena_channel_data(struct karena_reservation *reservation,
 					const u64 rdwr_buf_size)
 {
+	const struct channel_writer *writer = &reservation->writer.common;
+
 	/* The verifier takes a size of 0 to mean one byte. */
-	if (unlikely(rdwr_buf_size - 1 >= reservation->writer.reserved))
+	if (unlikely(!rdwr_buf_size || rdwr_buf_size > writer->reserved))
 		return NULL;
-	return channel_reserved_data(&reservation->writer);
+	return writer->data;
 }
 
 __bpf_kfunc int bpf_karena_channel_commit(struct karena_reservation *reservation, u32 len)
 {
-	if (unlikely(!reservation->plain) && is_lane(reservation))
-		return karena_lane_commit(reservation, len);
-	if (unlikely(!reservation->plain) || !channel_commit_is_small(&reservation->writer, len))
-		return commit_slow(reservation, len);
-	return commit_small(reservation, len);
+	if (reservation->kind == KARENA_CONTEXT_ORDERED &&
+	    ordered_commit_is_small(&reservation->writer.ordered, len))
+		return ordered_kfunc_commit_small(reservation, len);
+	if (reservation->kind == KARENA_CONTEXT_LANE)
+		return lanes_kfunc_commit(reservation, len);
+	return ordered_kfunc_commit_slow(reservation, len);
 }
 
 __bpf_kfunc void bpf_karena_channel_discard(struct karena_reservation *reservation)
 {
-	if (is_lane(reservation)) {
-		karena_lane_discard(reservation);
-		return;
-	}
-	channel_discard(&reservation->writer);
-	context_put(reservation);
+	if (reservation->kind == KARENA_CONTEXT_LANE)
+		lanes_kfunc_discard(&reservation->writer.lanes);
+	else
+		ordered_discard(&reservation->writer.ordered);
+	finish(reservation, 0);
 }
 
 __bpf_kfunc_end_defs();

@@ -7,6 +7,7 @@
 #include <linux/sizes.h>
 
 #include "channel.h"
+#include "core/channel/plan.h"
 
 /* What a channel with the default configuration took in 0.1, rounded down. */
 #define FIRST_DEFAULT_BYTES(cpus) (18ULL * SZ_1M + (cpus) * 48ULL * SZ_1K)
@@ -53,16 +54,19 @@ u64 karena_released_charge(const struct karena_channel_geometry *geometry, u64 b
 	u64 then = FIRST_DEFAULT_BYTES(geometry->nr_cpus), now;
 	struct karena_channel_geometry usual;
 
-	if (geometry->config.bytes || channel_has_lanes(geometry) || bytes <= then)
+	if (geometry->config.bytes || channel_form_of(&geometry->config) != &ordered_form ||
+	    bytes <= then)
 		return bytes;
 	channel_plan(&usual, &(struct karena_channel_config){}, geometry->nr_cpus, PAGE_SIZE);
 	now = usual.bytes + (bytes - geometry->bytes);
 	return bytes <= now ? then : then + (bytes - now);
 }
 
-int karena_released_refuse_lanes(void)
+int karena_released_check_form(u32 flags, u32 knows)
 {
-	/* Such a program can only say "Protocol error". */
+	if ((flags & knows) == knows)
+		return 0;
+	/* A program of 0.1 can only say "Protocol error". */
 	pr_info_ratelimited("karena: pid %d is too old for a channel with lanes: rebuild it\n",
 			    task_tgid_nr(current));
 	return -EPROTO;

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Processes as publishers and subscribers: their places, and the clean-up after them. */
+/* Processes as publishers and subscribers: their slots, and the clean-up after them. */
 #include <linux/cleanup.h>
 #include <linux/pid.h>
 #include <linux/slab.h>
@@ -35,24 +35,28 @@ static int publisher_join(struct karena_publisher *publisher,
 			  struct karena_channel_publish *request)
 {
 	struct karena_channel *channel = karena_channel_of(&publisher->file.role);
-	const struct karena_channel_config *config = &channel->core.geometry.config;
+	const struct channel *core = karena_channel_core(channel);
+	const struct karena_channel_config *config = &core->geometry.config;
 	u32 slot;
+	int err;
 
 	if (config->flags & KARENA_CHANNEL_F_BPF_ONLY)
 		return -EROFS;
-	if (channel->lanes && !(request->flags & KARENA_PUBLISH_F_LANES))
-		return karena_released_refuse_lanes();
+	err = karena_released_check_form(request->flags, core->form->publish_flags);
+	if (err)
+		return err;
 
 	guard(mutex)(&channel->lock);
 	slot = find_first_zero_bit(channel->publishers, config->max_publishers);
 	if (slot >= config->max_publishers)
 		return -EUSERS;
 	__set_bit(slot, channel->publishers);
+	channel->processes[slot] = get_pid(task_tgid(current));
 	karena_waker_count_publishers(&channel->waker, 1);
 	for (int cause = 0; cause < KARENA_DROP_SLOTS; cause++)
-		WRITE_ONCE(channel_slot(&channel->core, slot)->drops[cause], 0);
-	if (slot >= channel->core.header->nr_publisher_slots)
-		WRITE_ONCE(channel->core.header->nr_publisher_slots, slot + 1);
+		WRITE_ONCE(channel_slot(core, slot)->drops[cause], 0);
+	if (slot >= core->header->nr_publisher_slots)
+		WRITE_ONCE(core->header->nr_publisher_slots, slot + 1);
 	/* 0 stands for BPF programs. */
 	if (!++channel->last_publisher_id)
 		channel->last_publisher_id = 1;
@@ -60,11 +64,7 @@ static int publisher_join(struct karena_publisher *publisher,
 	publisher->slot = slot;
 	request->slot = slot;
 	request->id = channel->last_publisher_id;
-	request->resume_end = channel->resume_ends[slot];
-	if (channel->lanes)
-		request->resume_end =
-			lanes_learn(&channel->lanes->core, &channel->lanes->truth,
-				    KARENA_PROCESS_LANE(&channel->core.geometry, slot));
+	request->resume_end = core->form->join(&channel->host, slot);
 	request->clock_offset_ns = karena_clock_offset();
 	return 0;
 }
@@ -107,7 +107,7 @@ static long publisher_ioctl(struct karena_role *role, unsigned int cmd, void __u
 static int publisher_mmap(struct karena_role *role, struct vm_area_struct *vma)
 {
 	struct karena_channel *channel = karena_channel_of(role);
-	const struct karena_channel_geometry *geometry = &channel->core.geometry;
+	const struct karena_channel_geometry *geometry = &karena_channel_core(channel)->geometry;
 
 	return karena_channel_map(channel, vma, geometry->shared_offset,
 				  geometry->bytes - geometry->shared_offset, KARENA_MAP_WRITE);
@@ -120,12 +120,10 @@ static void publisher_release(struct karena_role *role)
 	u32 slot = publisher->slot;
 
 	scoped_guard(mutex, &channel->lock) {
-		if (channel->lanes)
-			lanes_reap(&channel->lanes->core, &channel->lanes->truth,
-				   KARENA_PROCESS_LANE(&channel->core.geometry, slot));
-		else
-			channel_reap(&channel->core, slot, &channel->resume_ends[slot]);
-		channel_failed_retire(&channel->core, slot, channel->past_drops);
+		karena_channel_form(channel)->reap(&channel->host, slot);
+		channel_failed_retire(karena_channel_core(channel), slot, channel->past_drops);
+		put_pid(channel->processes[slot]);
+		channel->processes[slot] = NULL;
 		__clear_bit(slot, channel->publishers);
 	}
 	karena_waker_count_publishers(&channel->waker, -1);
@@ -159,40 +157,28 @@ static bool subscription_is_valid(const struct karena_channel_subscribe *request
 	       (request->batch <= 1 || request->max_delay_us);
 }
 
-static int choose_start(const struct channel *core, struct karena_channel_subscribe *request)
-{
-	u64 head, first = core->geometry.config.first_seq;
-
-	if ((request->flags & KARENA_SUBSCRIBE_F_MERGE) || request->readers > 1)
-		return -EOPNOTSUPP;
-	if (!channel_find_head(core, &head))
-		return -EUCLEAN;
-	if (request->flags & KARENA_SUBSCRIBE_F_RESUME)
-		return request->seq - first <= head - first ? 0 : -ERANGE;
-	request->seq = channel_history(core, head, request->history);
-	return 0;
-}
-
 static int subscriber_join(struct karena_subscriber *subscriber,
 			   struct karena_channel_subscribe *request)
 {
 	struct karena_channel *channel = karena_channel_of(&subscriber->file.role);
-	const struct channel *core = &channel->core;
-	struct lanes_watch *watch __free(kvfree) = NULL;
+	const struct channel *core = karena_channel_core(channel);
+	struct channel_watch *watch __free(kvfree) = NULL;
 	struct karena_subscriber_page *page;
 	u32 slot = 0;
 	int err;
+
+	err = karena_released_check_form(request->flags, core->form->subscribe_flags);
+	if (err)
+		return err;
+	watch = kvzalloc(core->form->watch_bytes(&channel->host.core), GFP_KERNEL_ACCOUNT);
+	if (!watch)
+		return -ENOMEM;
 
 	guard(mutex)(&channel->lock);
 	while (channel->subscribers[slot])
 		if (++slot == core->geometry.config.max_subscribers)
 			return -EUSERS;
-	if (channel->lanes) {
-		watch = karena_lanes_subscribe(channel->lanes, request);
-		err = PTR_ERR_OR_ZERO(watch);
-	} else {
-		err = choose_start(core, request);
-	}
+	err = core->form->subscribe(&channel->host, request, watch);
 	if (err)
 		return err;
 	request->granted = channel_grant(core, slot, request->views);
@@ -213,6 +199,8 @@ static int subscriber_join(struct karena_subscriber *subscriber,
 	get_task_comm(subscriber->comm, current);
 	channel->subscribers[slot] = subscriber;
 	channel->nr_subscribers++;
+	if (core->form->has_lanes)
+		karena_idler_start(&channel->idler);
 	return 0;
 }
 
@@ -261,9 +249,10 @@ static long subscriber_ioctl(struct karena_role *role, unsigned int cmd, void __
 static int subscriber_mmap(struct karena_role *role, struct vm_area_struct *vma)
 {
 	struct karena_channel *channel = karena_channel_of(role);
-	u64 own = channel_page_offset(&channel->core.geometry, subscriber_of(role)->slot);
+	u64 own = channel_page_offset(&karena_channel_core(channel)->geometry,
+				      subscriber_of(role)->slot);
 
-	/* Its next user may be anyone, and trusts it. */
+	/* The page's next user may be anyone, and trusts it. */
 	return karena_channel_map(channel, vma, own, PAGE_SIZE, KARENA_MAP_LEND);
 }
 
@@ -282,7 +271,7 @@ static void subscriber_release(struct karena_role *role)
 
 	scoped_guard(mutex, &channel->lock) {
 		karena_sleeper_destroy(&subscriber->sleeper);
-		channel_revoke(&channel->core, subscriber->slot);
+		channel_revoke(karena_channel_core(channel), subscriber->slot);
 		channel->subscribers[subscriber->slot] = NULL;
 		channel->nr_subscribers--;
 	}

@@ -14,23 +14,16 @@ int karena_schema_check(const struct karena_schema *schema)
 	return memchr_inv(schema->reserved, 0, sizeof(schema->reserved)) ? -EINVAL : 0;
 }
 
-static bool has_schema(const struct karena_channel *channel)
-{
-	/* Pairs with claim(). */
-	return smp_load_acquire(&channel->core.header->has_schema);
-}
-
 /* On success @type, which may be NULL, is the channel's. */
 static int claim(struct karena_channel *channel, const struct karena_schema *schema, void *type,
 		 u32 type_size)
 {
-	struct karena_channel_header *header = channel->core.header;
 	int err = karena_schema_check(schema);
 
 	if (err)
 		return err;
 	guard(mutex)(&channel->lock);
-	if (header->has_schema)
+	if (channel_has_schema(karena_channel_core(channel)))
 		return -EEXIST;
 	if (type) {
 		err = karena_object_grow(&channel->object, type_size);
@@ -39,9 +32,7 @@ static int claim(struct karena_channel *channel, const struct karena_schema *sch
 	}
 	channel->type = type;
 	channel->type_size = type_size;
-	header->schema = *schema;
-	/* Pairs with has_schema(), and with processes that read the header. */
-	smp_store_release(&header->has_schema, 1);
+	channel_set_schema(karena_channel_core(channel), schema);
 	return 0;
 }
 
@@ -56,9 +47,9 @@ static long ioctl_schema(struct karena_channel *channel, bool claiming, void __u
 		return -EINVAL;
 	if (claiming)
 		return claim(channel, &request.schema, NULL, 0);
-	if (!has_schema(channel))
+	if (!channel_has_schema(karena_channel_core(channel)))
 		return -ENODATA;
-	request.schema = channel->core.header->schema;
+	request.schema = karena_channel_core(channel)->header->schema;
 	return karena_arg_out(arg, &request);
 }
 
@@ -91,7 +82,7 @@ static long ioctl_get_type(const struct karena_channel *channel, void __user *ar
 
 	if (err)
 		return err;
-	if (!has_schema(channel) || !channel->type)
+	if (!channel_has_schema(karena_channel_core(channel)) || !channel->type)
 		return -ENODATA;
 	if (request.btf_size < channel->type_size)
 		return -EMSGSIZE;

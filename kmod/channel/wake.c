@@ -5,19 +5,19 @@
  * A subscriber that polls or waits is "armed": it is on the waker's list, and names one
  * message that it wants to hear of. Arming is good for one wake-up. With a batch it has
  * two stages: the first message starts a timer, and then the last message or the timer
- * wakes. To "settle" a sleeper is to take it through the stages whose messages have come,
- * and then to ask publishers for the next (core/channel/wake.h). A "sweep" withdraws all
+ * wakes. To "advance" a sleeper is to take it through the stages whose messages have come,
+ * and then to ask publishers for the next (core/channel/wake.h). A "review" withdraws all
  * requests and serves each armed sleeper, which is to wake it or to ask again.
  *
- * With lanes, a sleeper's cursor and head are sums over the lanes that it reads, and
- * core/channel/lanes_watch.c does the asking. One that merges them has only the timer's stage, and is
- * woken for those messages that were there when the timer started.
+ * With lanes, a sleeper's cursor and head are sums over the lanes that it reads. One that
+ * merges them has only the timer's stage, and is woken for those messages that were there when
+ * the timer started.
  *
  * Invariants
  *
  * 1. For each armed sleeper, either the header asks for its message or an earlier one,
  *    or it is unserved and the thread karena_wake has yet to reach it.
- * 2. Whoever begins a sweep, such as a publisher that answers a request, serves FEW sleepers
+ * 2. Whoever begins a review, such as a publisher that answers a request, serves FEW sleepers
  *    at most: all, if there are no more, and otherwise only real-time ones. The thread serves
  *    the rest, and takes the lock for one at a time. So a publisher's cost and the time with
  *    interrupts off are bounded, and no sleeper waits for an ordinary thread.
@@ -31,9 +31,9 @@
 #include <linux/slab.h>
 #include <linux/time_namespace.h>
 
-#include "wake.h"
 #include "core/channel/failed.h"
-#include "core/channel/wake.h"
+#include "core/channel/form.h"
+#include "wake.h"
 #include "wake_thread.h"
 
 /* Sleepers that a publisher serves itself, and the waiters that each of them may have. */
@@ -42,44 +42,19 @@
 #define TURN 16
 
 /*
- * The backstop is a periodic sweep for what nobody tells us of: the message of a process
+ * The backstop is a periodic review for what nobody tells us of: the message of a process
  * that is stopped between its commit and its call to wake, a commit in a lane that was
  * preempted after its look at the alarm, and a failed publish.
  */
 #define BACKSTOP_PERIOD msecs_to_jiffies(250)
-/* It comes this soon if a commit in a lane may have missed a request. */
+/* The backstop comes this soon if a commit in a lane may have missed a request. */
 #define SECOND_LOOK msecs_to_jiffies(1)
 
 static u64 head_of(const struct karena_sleeper *sleeper)
 {
-	if (sleeper->watch)
-		return lanes_watch_head(sleeper->watch);
-	return channel_head(sleeper->waker->core);
-}
-
-/* As channel_wake_look(). */
-static bool look(const struct karena_sleeper *sleeper, u64 *cursor, u64 *head)
-{
-	if (!sleeper->watch)
-		return channel_wake_look(sleeper->waker->core, sleeper->page, cursor, head);
-	*cursor = READ_ONCE(sleeper->page->next_seq);
-	/* The cursor first: then a sound one is never past the head. */
-	smp_rmb();
-	*head = head_of(sleeper);
-	return !sleeper->watch->damaged;
-}
-
-/* As channel_wake_ask(). */
-static u64 ask(const struct karena_sleeper *sleeper)
-{
-	bool unsure = false;
 	u64 head;
 
-	if (!sleeper->watch)
-		return channel_wake_ask(sleeper->waker->core, sleeper->wake_seq);
-	head = lanes_watch_ask(sleeper->watch, sleeper->wake_seq, &unsure);
-	if (unsure)
-		timer_reduce(&sleeper->waker->backstop, jiffies + SECOND_LOOK);
+	sleeper->waker->core->form->find_head(sleeper->watch, &head);
 	return head;
 }
 
@@ -127,16 +102,11 @@ static void fire(struct karena_sleeper *sleeper, u64 head)
 	notify(sleeper);
 }
 
-static bool needs_backstop(const struct karena_sleeper *sleeper)
-{
-	return sleeper->waker->nr_publishers || sleeper->wants_failures ||
-	       (sleeper->watch && sleeper->watch->nr_watched);
-}
-
 /* @head is recent. Each further round takes the sleeper to its next stage, so they end. */
-static void settle(struct karena_sleeper *sleeper, u64 head)
+static void advance(struct karena_sleeper *sleeper, u64 head)
 {
 	struct karena_waker *waker = sleeper->waker;
+	enum channel_doubt doubt;
 
 	if (list_empty(&sleeper->armed))
 		waker->nr_armed++;
@@ -150,10 +120,12 @@ static void settle(struct karena_sleeper *sleeper, u64 head)
 			start_timer(sleeper, head);
 			sleeper->wake_seq = sleeper->full_seq;
 		}
-		head = ask(sleeper);
+		head = waker->core->form->ask(sleeper->watch, sleeper->wake_seq, &doubt);
 	} while (seq_before(sleeper->wake_seq, head));
 
-	if (needs_backstop(sleeper))
+	if (doubt == CHANNEL_LOOK_SOON)
+		timer_reduce(&waker->backstop, jiffies + SECOND_LOOK);
+	else if (doubt == CHANNEL_LOOK_LATER || waker->nr_publishers || sleeper->wants_failures)
 		timer_reduce(&waker->backstop, jiffies + BACKSTOP_PERIOD);
 }
 
@@ -170,7 +142,7 @@ static void serve(struct karena_sleeper *sleeper, u64 failed)
 	if (has_unseen_failures(sleeper, failed))
 		fire(sleeper, head);
 	else
-		settle(sleeper, head);
+		advance(sleeper, head);
 }
 
 static __always_inline struct karena_sleeper *first_unserved(struct karena_waker *waker)
@@ -226,7 +198,7 @@ static __always_inline bool has_many_waiters(struct karena_sleeper *sleeper)
 }
 
 /* @called: a publisher has answered a request. @failed is as for serve(). */
-static __always_inline void sweep(struct karena_waker *waker, bool called, u64 failed)
+static __always_inline void review(struct karena_waker *waker, bool called, u64 failed)
 {
 	struct karena_sleeper *sleeper, *next;
 	int left = FEW;
@@ -256,14 +228,14 @@ static __always_inline void sweep(struct karena_waker *waker, bool called, u64 f
 		karena_wake_thread_queue(&waker->crowd);
 }
 
-void karena_waker_sweep(struct karena_waker *waker)
+void karena_waker_review(struct karena_waker *waker)
 {
-	sweep(waker, false, channel_failed(waker->core));
+	review(waker, false, channel_failed(waker->core));
 }
 
 void karena_waker_wake(struct karena_waker *waker)
 {
-	sweep(waker, true, 0);
+	review(waker, true, 0);
 }
 
 static void answer_for_program(struct karena_deferred *deferred)
@@ -273,14 +245,14 @@ static void answer_for_program(struct karena_deferred *deferred)
 
 static void backstop(struct timer_list *timer)
 {
-	karena_waker_sweep(container_of(timer, struct karena_waker, backstop));
+	karena_waker_review(container_of(timer, struct karena_waker, backstop));
 }
 
 void karena_waker_count_publishers(struct karena_waker *waker, int change)
 {
 	scoped_guard(spinlock_irq, &waker->lock)
 		waker->nr_publishers += change;
-	karena_waker_sweep(waker);
+	karena_waker_review(waker);
 }
 
 u64 karena_waker_wakeups(struct karena_waker *waker)
@@ -322,25 +294,21 @@ static enum hrtimer_restart delay_is_over(struct hrtimer *timer)
 }
 
 void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_waker *waker,
-			 const struct karena_subscriber_page *page, struct lanes_watch *watch,
+			 const struct karena_subscriber_page *page, struct channel_watch *watch,
 			 const struct karena_channel_subscribe *how)
 {
 	sleeper->waker = waker;
 	sleeper->page = page;
+	sleeper->watch = watch;
 	/* Waiting for more than the channel holds would lose messages for certain. */
 	sleeper->batch = clamp(how->batch, 1U, waker->core->geometry.config.capacity);
 	sleeper->wants_failures = how->flags & KARENA_SUBSCRIBE_F_LOSSES;
 	sleeper->max_delay = ns_to_ktime((u64)how->max_delay_us * NSEC_PER_USEC);
-	sleeper->due = how->seq;
-	if (watch) {
-		sleeper->watch = watch;
-		sleeper->merges = how->merge_delay_us;
-		/* The reader chooses where it begins, and its history may not be ripe. */
-		sleeper->due = watch->lanes->first_seq;
-		if (sleeper->merges) {
-			sleeper->batch = U32_MAX;
-			sleeper->max_delay = ns_to_ktime(lanes_hold_ns(how));
-		}
+	sleeper->due = watch->start;
+	sleeper->merges = how->merge_delay_us;
+	if (sleeper->merges) {
+		sleeper->batch = U32_MAX;
+		sleeper->max_delay = ns_to_ktime(lanes_hold_ns(how));
 	}
 	sleeper->wants_any = sleeper->batch == 1 && how->readers <= 1;
 	init_waitqueue_head(&sleeper->queue);
@@ -367,11 +335,55 @@ static void arm(struct karena_sleeper *sleeper, u64 first, u64 head)
 {
 	sleeper->wake_seq = first;
 	sleeper->full_seq = first + sleeper->batch - 1;
-	settle(sleeper, head);
+	advance(sleeper, head);
 }
 
-/* 1 if it has something to read, 0 if not, or -EUCLEAN. It is left armed, unless 1 and @once. */
-static int assess(struct karena_sleeper *sleeper, bool once)
+/* Wake @sleeper for a batch that begins with whatever comes next. */
+static void arm_afresh(struct karena_sleeper *sleeper, u64 head)
+{
+	stop_timer(sleeper);
+	arm(sleeper, head, head);
+}
+
+/*
+ * The next three each take a subscriber at @cursor, which is @ready if it has failures to learn
+ * of, and say whether it should read now. They leave it armed if it should not, or if @keep_armed.
+ */
+
+/* Nothing is unread. */
+static bool assess_idle(struct karena_sleeper *sleeper, u64 cursor, u64 head, bool ready,
+			bool keep_armed)
+{
+	/* A repair may leave the subscriber past the head, until its next read. */
+	ready |= cursor != head && READ_ONCE(sleeper->waker->core->header->repairs);
+	if (!ready || keep_armed)
+		arm_afresh(sleeper, head);
+	return ready;
+}
+
+/* Messages are unread, and are due when they fill a batch or their delay is over. */
+static bool assess_batch(struct karena_sleeper *sleeper, u64 cursor, u64 head, bool ready,
+			 bool keep_armed)
+{
+	ready |= head - cursor >= sleeper->batch || seq_before(cursor, sleeper->due);
+	if (!ready)
+		arm(sleeper, cursor, head);
+	else if (keep_armed)
+		arm_afresh(sleeper, head);
+	return ready;
+}
+
+/* The same for a merge. That leaves the younger ones, so their time must go on running. */
+static bool assess_merge(struct karena_sleeper *sleeper, u64 cursor, u64 head, bool ready)
+{
+	bool ripe = seq_before(cursor, sleeper->due);
+
+	arm(sleeper, ripe ? sleeper->due : cursor, head);
+	return ready || ripe || head - cursor >= sleeper->batch;
+}
+
+/* 1 if the subscriber should read now, 0 if not, or -EUCLEAN. */
+static int assess(struct karena_sleeper *sleeper, bool keep_armed)
 {
 	const struct channel *core = sleeper->waker->core;
 	bool ready = sleeper->wants_failures && has_unseen_failures(sleeper, channel_failed(core));
@@ -379,36 +391,19 @@ static int assess(struct karena_sleeper *sleeper, bool once)
 
 	guard(spinlock_irq)(&sleeper->waker->lock);
 	sleeper->rank = rt_or_dl_task(current) ? KARENA_RANK_REAL_TIME : KARENA_RANK_ORDINARY;
-	if (!look(sleeper, &cursor, &head))
+	if (!channel_wake_look(sleeper->watch, sleeper->page, &cursor, &head))
 		return -EUCLEAN;
-
-	if (seq_before(cursor, head)) {
-		ready |= head - cursor >= sleeper->batch || seq_before(cursor, sleeper->due);
-		if (!ready) {
-			arm(sleeper, cursor, head);
-			return 0;
-		}
-		if (sleeper->merges) {
-			/* It will leave the younger ones, whose time must go on running. */
-			arm(sleeper, seq_before(cursor, sleeper->due) ? sleeper->due : cursor,
-			    head);
-			return 1;
-		}
-	} else {
-		/* A repair may leave it past the head, until its next read. */
-		ready |= cursor != head && READ_ONCE(core->header->repairs);
-	}
-	if (!ready || !once) {
-		stop_timer(sleeper);
-		arm(sleeper, head, head);
-	}
-	return ready;
+	if (!seq_before(cursor, head))
+		return assess_idle(sleeper, cursor, head, ready, keep_armed);
+	if (sleeper->merges)
+		return assess_merge(sleeper, cursor, head, ready);
+	return assess_batch(sleeper, cursor, head, ready, keep_armed);
 }
 
 __poll_t karena_sleeper_poll(struct karena_sleeper *sleeper)
 {
 	/* Edge-triggered epoll does not ask again before it sleeps, so arm even if ready. */
-	int ready = assess(sleeper, false);
+	int ready = assess(sleeper, true);
 
 	if (ready < 0)
 		return EPOLLERR | EPOLLIN | EPOLLRDNORM;
@@ -441,7 +436,7 @@ int karena_sleeper_wait(struct karena_sleeper *sleeper, s64 deadline_ns)
 
 	for (;;) {
 		prepare_to_wait(&sleeper->queue, &wait, TASK_INTERRUPTIBLE | TASK_FREEZABLE);
-		ready = assess(sleeper, true);
+		ready = assess(sleeper, false);
 		if (ready)
 			break;
 		/* As poll() does: go on after a stop, but not after a handler has run. */

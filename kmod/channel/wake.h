@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* Waking a channel's subscribers; channel_wake.c has the rules. */
+/* Waking a channel's subscribers; wake.c has the rules. */
 #ifndef KARENA_KMOD_CHANNEL_WAKE_H
 #define KARENA_KMOD_CHANNEL_WAKE_H
 
@@ -9,9 +9,8 @@
 #include <linux/timer.h>
 #include <linux/wait.h>
 
+#include "core/channel/wake.h"
 #include "kmod/compat.h"
-#include "core/channel/ordered.h"
-#include "core/channel/lanes.h"
 #include "kmod/defer.h"
 
 /* Sleepers of a lower rank are served first. */
@@ -41,7 +40,7 @@ struct karena_waker {
 struct karena_sleeper {
 	struct karena_waker *waker;
 	const struct karena_subscriber_page *page; /* it may hold anything */
-	struct lanes_watch *watch; /* of its lanes; NULL if the channel is ordered */
+	struct channel_watch *watch;
 	u32 batch;
 	bool wants_any; /* a publisher's call is proof that its message has come */
 	bool merges; /* its messages are due only once they are @max_delay old */
@@ -64,7 +63,7 @@ void karena_waker_destroy(struct karena_waker *waker);
 /* A process has committed a message that was asked for. */
 void karena_waker_wake(struct karena_waker *waker);
 /* Look again at what each sleeper waits for. */
-void karena_waker_sweep(struct karena_waker *waker);
+void karena_waker_review(struct karena_waker *waker);
 /* A process has come, or gone, perhaps between a commit and its call to wake. */
 void karena_waker_count_publishers(struct karena_waker *waker, int change);
 u64 karena_waker_wakeups(struct karena_waker *waker);
@@ -75,9 +74,9 @@ static __always_inline void karena_waker_defer(struct karena_waker *waker)
 	karena_defer(&waker->deferred);
 }
 
-/* It takes over @watch, which may be NULL. */
+/* The sleeper takes over @watch, and frees it with kvfree(). */
 void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_waker *waker,
-			 const struct karena_subscriber_page *page, struct lanes_watch *watch,
+			 const struct karena_subscriber_page *page, struct channel_watch *watch,
 			 const struct karena_channel_subscribe *how);
 /* How far the CLOCK_MONOTONIC of the caller's time namespace is ahead of the kernel's. */
 s64 karena_clock_offset(void);

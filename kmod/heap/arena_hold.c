@@ -63,7 +63,7 @@ static bool note_stray(struct karena_arena *arena, const struct bpf_map *map)
 	return true;
 }
 
-/* It only warns: the caller may yet make a second heap in that arena. */
+/* This only warns: the caller may yet make a second heap in that arena. */
 void karena_arena_check_caller(struct karena_arena *arena, const char *name)
 {
 	struct mm_struct *mm = current->mm;

@@ -8,7 +8,7 @@
 #include <linux/wait.h>
 
 #include "core/heap/alloc.h"
-#include "core/heap/queue_place.h"
+#include "core/heap/queue_seat.h"
 #include "core/heap/structure.h"
 #include "arena.h"
 #include "kmod/defer.h"
@@ -66,11 +66,11 @@ enum karena_structure_state {
 };
 
 /*
- * What the verifier lets a program have while it is in the place. It must contain a pointer:
+ * What the verifier lets a program have while it is in the seat. It must contain a pointer:
  * for a struct of scalars alone, the verifier lets a program pass any memory of its own.
  */
 struct bpf_karena_consumer {
-	struct queue_place place;
+	struct queue_seat seat;
 	struct karena_structure *queue;
 };
 
@@ -186,8 +186,8 @@ void karena_sweep_stop(struct karena_heap *heap);
 void karena_sweep(struct karena_heap *heap, bool all);
 /* In any context: an allocation has failed, so sweep soon. */
 void karena_sweep_hurry(struct karena_heap *heap);
-/* A full barrier in the caller and in every thread. */
-void karena_barrier_everywhere(void);
+/* With the heap's lock: the heap_barrier_fn of the module. */
+void karena_heap_barrier(const struct heap *core);
 
 /* stall.c, in any context: find the first stalled reader from @from on. Returns the next @from. */
 int karena_stall_next(const struct karena_heap *heap, u32 from, struct karena_stall *stall);

@@ -73,7 +73,7 @@ static int thread_remove(struct karena_heap *heap, const struct karena_role *rol
 	mid_push = heap_recover(&heap->janitor, slot);
 	thread->owner = NULL;
 
-	/* It may also have died between a push and the wake-up. */
+	/* The thread may also have died between a push and the wake-up. */
 	list_for_each_entry(structure, &heap->directory, listed) {
 		if (structure->core.kind != KARENA_KIND_QUEUE)
 			continue;
@@ -91,7 +91,7 @@ static int trim(struct karena_heap *heap, const struct karena_role *role, u32 sl
 	if (!thread_of(heap, role, slot))
 		return -EINVAL;
 	heap_ctx_init(&caller, &heap->core, slot);
-	handover_settle(&caller);
+	handover_answer(&caller);
 	epoch_adopt(&heap->janitor, caller.slot);
 	alloc_flush(&caller);
 	karena_sweep(heap, flags & KARENA_TRIM_ALL);
@@ -196,7 +196,10 @@ static int user_mmap(struct karena_role *role, struct vm_area_struct *vma)
 
 	if (vma->vm_pgoff)
 		return -EINVAL;
-	/* Such a program frees long-lived blocks with the others, so they must be fetched there. */
+	/*
+	 * A program that leaves out the annex frees long-lived blocks with the others, so they
+	 * must be fetched there.
+	 */
 	if (vma->vm_end - vma->vm_start <= (void *)heap->core.annex - heap->region.base)
 		WRITE_ONCE(heap->core.annex->mixed, 1);
 	return karena_region_map(&heap->region, vma, 0, heap_mapping_size(&heap->core.geometry),

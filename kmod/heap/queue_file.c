@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The file that holds the consumer's place for a process, and the queue's wake-ups. */
+/* The file that holds the consumer's seat for a process, and the queue's wake-ups. */
 #include <linux/sched/signal.h>
 #include <linux/slab.h>
 
@@ -23,12 +23,12 @@ void karena_queue_wake(struct karena_structure *queue)
 /* A program goes one stride towards a dead thread's break in each pop, and may seldom run. */
 static void finish_mending(struct karena_structure *queue)
 {
-	struct queue_place *place = &queue->consumer.place;
+	struct queue_seat *seat = &queue->consumer.seat;
 	int err = -EINPROGRESS;
 
-	while (err == -EINPROGRESS && READ_ONCE(place->mend.at) && queue_place_enter(place)) {
-		err = queue_take(&queue->core, NULL, &place->mend, QUEUE_PEEK, NULL, 0);
-		queue_place_leave(place);
+	while (err == -EINPROGRESS && READ_ONCE(seat->mend.at) && queue_seat_enter(seat)) {
+		err = queue_take(&queue->core, NULL, &seat->mend, QUEUE_PEEK, NULL, 0);
+		queue_seat_leave(seat);
 		cond_resched();
 	}
 }
@@ -64,7 +64,7 @@ void karena_queue_init(struct karena_structure *queue)
 	timer_setup(&queue->recheck, recheck, 0);
 }
 
-/* It arms even if there are items: edge-triggered epoll asks only once per wake-up. */
+/* This arms even if there are items: edge-triggered epoll asks only once per wake-up. */
 static __poll_t consumer_poll(struct karena_role *role, struct file *file, poll_table *wait)
 {
 	struct karena_structure *queue = container_of(role, struct consumer, role)->queue;
@@ -89,7 +89,7 @@ static void consumer_release(struct karena_role *role)
 	struct consumer *consumer = container_of(role, struct consumer, role);
 
 	queue_disarm(&consumer->queue->core);
-	queue_place_unclaim(&consumer->queue->consumer.place);
+	queue_seat_unclaim(&consumer->queue->consumer.seat);
 	karena_structure_put(consumer->queue);
 	karena_object_put(role->object);
 	kfree(consumer);
@@ -100,14 +100,14 @@ static const struct karena_role_ops consumer_ops = {
 	.release = consumer_release,
 };
 
-/* A program keeps the place for one run at most, but that may be preempted, or sleep. */
-static int wait_for_place(struct queue_place *place)
+/* A program keeps the seat for one run at most, but that may be preempted, or sleep. */
+static int wait_for_seat(struct queue_seat *seat)
 {
-	if (!queue_place_claim(place))
+	if (!queue_seat_claim(seat))
 		return -EBUSY;
-	while (!queue_place_settle(place)) {
+	while (!queue_seat_is_ours(seat)) {
 		if (fatal_signal_pending(current)) {
-			queue_place_unclaim(place);
+			queue_seat_unclaim(seat);
 			return -EINTR;
 		}
 		schedule_timeout_killable(1);
@@ -115,7 +115,7 @@ static int wait_for_place(struct queue_place *place)
 	return 0;
 }
 
-static struct karena_role *take_place(struct karena_structure *queue)
+static struct karena_role *take_seat(struct karena_structure *queue)
 {
 	struct consumer *consumer;
 	int err;
@@ -125,7 +125,7 @@ static struct karena_role *take_place(struct karena_structure *queue)
 	consumer = kzalloc(sizeof(*consumer), GFP_KERNEL_ACCOUNT);
 	if (!consumer)
 		return ERR_PTR(-ENOMEM);
-	err = wait_for_place(&queue->consumer.place);
+	err = wait_for_seat(&queue->consumer.seat);
 	if (err) {
 		kfree(consumer);
 		return ERR_PTR(err);
@@ -141,7 +141,7 @@ static struct karena_role *consume(struct karena_heap *heap, const struct karena
 
 	if (IS_ERR(queue))
 		return ERR_CAST(queue);
-	role = take_place(queue);
+	role = take_seat(queue);
 	if (IS_ERR(role))
 		karena_structure_put(queue);
 	return role;

@@ -14,7 +14,7 @@ static __always_inline int push_end(struct karena_call *call, int ret)
 	return store_end(call, ret);
 }
 
-/* For the program that is in the consumer's place. */
+/* For the program that is in the consumer's seat. */
 static int take(struct bpf_karena_consumer *consumer, enum queue_take how, void *buffer, u32 size)
 {
 	struct karena_structure *queue = consumer->queue;
@@ -24,7 +24,7 @@ static int take(struct bpf_karena_consumer *consumer, enum queue_take how, void 
 	/* Not -EAGAIN, which would say that the queue is empty. */
 	if (!ctx)
 		return -EBUSY;
-	ret = queue_take(&queue->core, ctx, &consumer->place.mend, how, buffer, size);
+	ret = queue_take(&queue->core, ctx, &consumer->seat.mend, how, buffer, size);
 	karena_ctx_put(ctx);
 	if (ret == -EINPROGRESS)
 		return -EBUSY;
@@ -41,10 +41,10 @@ static int take_one(u64 handle, enum queue_take how, void *buffer, u32 size)
 	/* So that hooks on all CPUs can poll for commands, and write no shared word. */
 	if (queue_is_empty(&queue->core))
 		return -EAGAIN;
-	if (!queue_place_enter(&queue->consumer.place))
+	if (!queue_seat_enter(&queue->consumer.seat))
 		return -EBUSY;
 	ret = take(&queue->consumer, how, buffer, size);
-	queue_place_leave(&queue->consumer.place);
+	queue_seat_leave(&queue->consumer.seat);
 	return ret;
 }
 
@@ -84,12 +84,12 @@ __bpf_kfunc struct bpf_karena_consumer *bpf_karena_consumer_open(u64 queue)
 {
 	struct karena_structure *found = karena_structure_find(queue, KARENA_KIND_QUEUE);
 
-	return found && queue_place_enter(&found->consumer.place) ? &found->consumer : NULL;
+	return found && queue_seat_enter(&found->consumer.seat) ? &found->consumer : NULL;
 }
 
 __bpf_kfunc void bpf_karena_consumer_close(struct bpf_karena_consumer *consumer)
 {
-	queue_place_leave(&consumer->place);
+	queue_seat_leave(&consumer->seat);
 }
 
 __bpf_kfunc int bpf_karena_consumer_pop(struct bpf_karena_consumer *consumer,

@@ -124,7 +124,7 @@ static int check_form(const struct karena_structure_info *info, u32 abilities)
 {
 	if (info->form == KARENA_TREE_CLASSIC || abilities & KARENA_CAN_FAST_TREE)
 		return 0;
-	/* Such a program can only say "Protocol error". */
+	/* A program of 0.1 can only say "Protocol error". */
 	pr_info_ratelimited(
 		"karena: pid %d is too old for a tree's form: rebuild it, or create the tree with KARENA_F_CLASSIC\n",
 		task_tgid_nr(current));

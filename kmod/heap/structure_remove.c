@@ -1,22 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * Removing a structure from a live heap. Its name and its handle go at once, and each
- * later call fails with -ENOENT. Its memory is freed when every earlier call has ended:
- *
- *	remover				BPF program		thread
- *					finds the handle	call = this structure
- *								reads handles[index]: good
- *	handles[index] = 0
- *	withdraws the handle
- *	barrier everywhere
- *	waits for a grace period	returns
- *	sees the call; leaves it to
- *	a later sweep						call = none
- *	frees the memory
- *
- * A thread whose store the barrier did not make visible has yet to read the handle, and
- * will find 0. One that is stopped in its call holds up only this structure's memory. One
- * that is killed there has its change finished, and its call ended, by heap_recover().
+ * later call fails with -ENOENT. Its memory is freed when every earlier call has ended. For BPF
+ * programs that takes a grace period, and core/heap/removal.c has the protocol for threads.
  *
  * The library of karena 0.1 does none of this, so a structure that it has opened stays.
  */
@@ -24,7 +10,7 @@
 #include <linux/rculist.h>
 
 #include "core/heap/destroy.h"
-#include "core/heap/handover.h"
+#include "core/heap/removal.h"
 #include "heap.h"
 
 static void withdraw(struct karena_structure *structure)
@@ -32,7 +18,7 @@ static void withdraw(struct karena_structure *structure)
 	struct karena_heap *heap = structure->heap;
 
 	WRITE_ONCE(structure->state, KARENA_STRUCTURE_WITHDRAWN);
-	WRITE_ONCE(heap->core.handles[structure->core.index], 0);
+	removal_begin(&heap->core, structure->core.index, karena_heap_barrier);
 	karena_handle_remove(&structure->handle);
 	list_del_rcu(&structure->listed);
 	if (structure->core.kind == KARENA_KIND_QUEUE)
@@ -56,7 +42,6 @@ int karena_structure_remove(struct karena_structure *structure)
 	if (err)
 		return err;
 
-	karena_barrier_everywhere();
 	karena_handles_synchronize();
 
 	guard(mutex)(&heap->lock);
@@ -70,7 +55,7 @@ int karena_structure_remove(struct karena_structure *structure)
 static bool reap(struct karena_heap *heap, struct karena_structure *structure)
 {
 	if (structure->state == KARENA_STRUCTURE_QUIET &&
-	    !threads_are_calling(&heap->core, structure->core.index)) {
+	    removal_can_finish(&heap->core, structure->core.index)) {
 		structure_destroy(&structure->core, &heap->janitor);
 		WRITE_ONCE(structure->state, KARENA_STRUCTURE_EMPTIED);
 	}

@@ -7,11 +7,13 @@
  */
 #include <linux/cleanup.h>
 #include <linux/cpu.h>
+#include <linux/pid_namespace.h>
 #include <linux/smp.h>
 
 #include "core/heap/epoch.h"
 #include "core/heap/handover.h"
 #include "heap.h"
+#include "kmod/barrier.h"
 
 #define SWEEP_PERIOD msecs_to_jiffies(250)
 /* A heap that stays full is swept no more often than this. */
@@ -82,20 +84,31 @@ static void visit_cpus(struct karena_heap *heap, bool caches)
 	}
 }
 
-static void full_barrier(void *unused)
+static void choose_threads(const void *arg, struct cpumask *cpus)
 {
-	/* Stands in for the one that epoch_resume() and thread_call_begin() leave out. */
-	smp_mb();
+	const struct karena_heap *heap = arg;
+
+	for (u32 i = 0; i < heap->core.geometry.max_threads; i++) {
+		const struct karena_thread *thread = &heap->threads[i];
+		const struct task_struct *task;
+		int cpu;
+
+		if (!thread->owner)
+			continue;
+		task = pid_task(find_pid_ns(thread->who.tid, &init_pid_ns), PIDTYPE_PID);
+		cpu = task ? karena_barrier_cpu_of(task) : -1;
+		if (cpu >= 0)
+			cpumask_set_cpu(cpu, cpus);
+	}
 }
 
-/* A thread that is not running has passed one in the scheduler. */
-void karena_barrier_everywhere(void)
+void karena_heap_barrier(const struct heap *core)
 {
-	/* What the caller has read and written, before all of them. */
-	smp_mb();
-	on_each_cpu(full_barrier, NULL, true);
-	/* And all of them before what it reads next. */
-	smp_mb();
+	const struct karena_heap *heap = container_of(core, const struct karena_heap, core);
+
+	/* So a thread that takes a slot after this has seen all that the caller has done. */
+	lockdep_assert_held(&heap->lock);
+	karena_barrier(choose_threads, heap);
 }
 
 /* Unlike a time still to come, one that has passed cannot go stale when jiffies wrap. */
@@ -112,15 +125,15 @@ void karena_sweep(struct karena_heap *heap, bool all)
 
 	lockdep_assert_held(&heap->lock);
 	visit_cpus(heap, all || ran_out);
-	/* It interrupts every CPU, and a thread may ask for a sweep with each failed push. */
+	/* This interrupts each thread, and a thread may ask for a sweep with each failed push. */
 	if (all || (ran_out && has_passed(sweeper->collected_at, HURRIED_PERIOD))) {
-		handover_collect(&heap->janitor, karena_barrier_everywhere);
+		handover_collect(&heap->janitor, karena_heap_barrier);
 		sweeper->collected_at = jiffies;
 	}
 	karena_structures_reap(heap);
 
 	epoch_drain(&heap->janitor);
-	if (epoch_evict(&heap->core, karena_barrier_everywhere))
+	if (epoch_evict(&heap->core, karena_heap_barrier))
 		epoch_drain(&heap->janitor);
 	alloc_flush(&heap->janitor);
 	if (all || ran_out)

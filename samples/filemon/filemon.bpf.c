@@ -184,7 +184,7 @@ __noinline int parent_of(__u32 pid)
 
 	if (!bpf_karena_tree_lookup(processes, pid, &parent))
 		return parent;
-	/* It is older than the monitor. */
+	/* The process is older than the monitor. */
 	parent = task->real_parent->tgid;
 	if (!(task->flags & PF_EXITING))
 		bpf_karena_tree_insert(processes, pid, parent);
@@ -278,7 +278,7 @@ int BPF_PROG(on_open, struct file *file)
 	return 0;
 }
 
-/* It runs for the file that was asked for, and again for each interpreter in turn. */
+/* This hook runs for the file that was asked for, and again for each interpreter in turn. */
 SEC("lsm/bprm_check_security")
 int BPF_PROG(on_exec, struct linux_binprm *binary)
 {

@@ -195,7 +195,7 @@ static int take_sightings(struct monitor *monitor, struct counts *counts)
 		const void *path;
 		int len = karena_intern__resolve(monitor->paths, &guard, sightings[i].key, &path);
 
-		/* It was on its way when the store was emptied. */
+		/* The sighting was on its way when the store was emptied. */
 		counts->sightings_lost += len < 0;
 		counts->sightings += len >= 0;
 		if (len >= 0 && monitor->settings->sightings)

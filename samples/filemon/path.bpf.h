@@ -68,7 +68,7 @@ static __always_inline char *path_place(struct path_walk *walk, __u64 len)
 	return walk->bytes + offset;
 }
 
-/* It ends with a NUL. */
+/* The text ends with a NUL. */
 static __always_inline char *path_text(struct path_walk *walk)
 {
 	return path_place(walk, path_len(walk));
@@ -117,7 +117,7 @@ static __always_inline long path_leave_mount(struct path_walk *walk, const struc
 		return 0;
 	}
 	walk->flags &= ~PATH_CUT;
-	/* It may be detached, lazily unmounted, or of another namespace. */
+	/* The mount may be detached, lazily unmounted, or of another namespace. */
 	if (mount != task->nsproxy->mnt_ns->root)
 		walk->flags |= PATH_UNREACHABLE;
 	return 1;

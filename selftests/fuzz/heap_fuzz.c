@@ -108,7 +108,7 @@ static void operate(void *arg)
 		structure_stats(queue + s->len % 3, &stats);
 		break;
 	default:
-		test_heap_settle(s->h);
+		test_heap_quiesce(s->h);
 		test_heap_trim(s->h);
 	}
 }

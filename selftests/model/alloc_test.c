@@ -67,7 +67,7 @@ static void trim(int index)
 
 static void finish(void)
 {
-	assert(died || !test_heap_settle(h));
+	assert(died || !test_heap_quiesce(h));
 	test_heap_free(h);
 }
 

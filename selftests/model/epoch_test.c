@@ -75,6 +75,32 @@ static void finish(void)
 MODEL_TEST(no_block_is_freed_under_a_reader, setup,
 	   { replace, replace, read_in_sections, read_in_sections }, finish, 2000)
 
+/* As a process retires memory of its own: the unlinking is no barrier. */
+static void unlink_and_free(int index)
+{
+	struct heap_ctx *ctx = &h->ctx[index];
+	u64 old = root, retired;
+	struct reservations set;
+
+	smp_store_release(&root, new_block(ctx)); /* to epoch_protect() */
+	retired = epoch_after_unlinking(&h->heap) * EPOCH_STEP;
+	epoch_scan(ctx, &set);
+	if (!epoch_is_held(&set, retired, retired / EPOCH_STEP))
+		assert(!block_free(ctx, old));
+}
+
+static void advance_and_read(int index)
+{
+	struct epoch_reader *reader = &h->ctx[index].reader;
+
+	epoch_advance(&h->heap);
+	read_block(reader, epoch_enter(reader));
+	epoch_exit(reader);
+}
+
+MODEL_TEST(a_section_that_begins_after_a_retirement_does_not_find_the_block, setup,
+	   { unlink_and_free, advance_and_read }, finish, 3000)
+
 static void read_and_die(int index)
 {
 	model_kill_within(read_in_sections, 20);
@@ -128,7 +154,7 @@ static void replace_and_evict(int index)
 {
 	for (int i = 0; i < 2; i++) {
 		replace(index);
-		epoch_evict(&h->heap, model_barrier_everywhere);
+		epoch_evict(&h->heap, model_heap_barrier);
 		epoch_drain(&h->ctx[index]);
 	}
 }

@@ -3,7 +3,7 @@
 #include <kselftest_harness.h>
 
 #include "core/heap/alloc.h"
-#include "core/heap/handover.h"
+#include "core/heap/removal.h"
 #include "heap_rig.h"
 
 #define CLASS alloc_class(1024)
@@ -11,6 +11,7 @@
 static struct test_heap *h;
 /* A block that the thread has cached, or that stands for a structure's memory. */
 static u32 block;
+static struct lease lease;
 
 static u64 *word_of(u32 ref)
 {
@@ -23,6 +24,7 @@ static void setup(void)
 		test_heap_new((struct karena_heap_geometry){ .bytes = 160 * KARENA_CHUNK_SIZE }));
 	block = alloc_block(h->ctx, CLASS);
 	h->heap.handles[0] = 1;
+	lease = lease_of(&h->heap, 0, 1);
 	thread_call_end(h->ctx);
 }
 
@@ -45,7 +47,7 @@ static void collect(int index)
 {
 	model_set_kernel(true);
 	for (int n = 0; n < 2; n++)
-		handover_collect(&h->janitor, model_barrier_everywhere);
+		handover_collect(&h->janitor, model_heap_barrier);
 }
 
 /* A block that is lost, or is on two lists, keeps its chunk from being freed. */
@@ -53,7 +55,7 @@ static void check_all_is_free(void)
 {
 	thread_call_begin(h->ctx, KARENA_CALL_HEAP);
 	free_block(h->ctx, block, CLASS);
-	assert(!test_heap_settle(h));
+	assert(!test_heap_quiesce(h));
 	test_heap_trim(h);
 	assert(alloc_free_chunks(&h->heap, U32_MAX) == h->heap.nr_chunks);
 	test_heap_free(h);
@@ -66,7 +68,7 @@ static void use_structure(int index)
 {
 	for (int n = 0; n < 2; n++) {
 		thread_call_begin(h->ctx, KARENA_CALL_STRUCTURE);
-		if (READ_ONCE(h->heap.handles[0])) {
+		if (lease_holds(&lease)) {
 			/* So that the module's barrier can come before the store. */
 			model_yield();
 			*word_of(block) = n;
@@ -79,9 +81,8 @@ static void use_structure(int index)
 static void remove_structure(int index)
 {
 	model_yield();
-	WRITE_ONCE(h->heap.handles[0], 0);
-	model_barrier_everywhere();
-	while (threads_are_calling(&h->heap, 0))
+	removal_begin(&h->heap, 0, model_heap_barrier);
+	while (!removal_can_finish(&h->heap, 0))
 		model_yield();
 	*word_of(block) = -1;
 }
@@ -94,5 +95,23 @@ static void check_it_was_freed_last(void)
 
 MODEL_TEST(a_structure_is_freed_after_the_last_call_on_it, setup,
 	   { use_structure, remove_structure }, check_it_was_freed_last, 300)
+
+static void read_outside_a_call(int index)
+{
+	u64 seen;
+
+	model_yield();
+	seen = READ_ONCE(*word_of(block));
+	assert(seen != -1ULL || !lease_has_held(&lease));
+}
+
+static void remove_and_reuse(int index)
+{
+	removal_begin(&h->heap, 0, model_heap_barrier);
+	WRITE_ONCE(*word_of(block), -1);
+}
+
+MODEL_TEST(what_is_read_of_a_removed_structure_is_not_believed, setup,
+	   { read_outside_a_call, remove_and_reuse }, check_it_was_freed_last, 300)
 
 TEST_HARNESS_MAIN

@@ -15,15 +15,20 @@ static u32 writing;
 static u64 old_heads[WRITERS];
 static u64 promised; /* the reader may lose nothing if the hand stays within this */
 
-static void open_with(u32 blocks)
+static void open_as(u32 blocks, u32 flags)
 {
-	rig = lanes_rig_tiny(WRITERS, blocks, BLOCK_SIZE, 0);
-	model_share(rig->lanes.header, rig->geometry.bytes);
+	rig = lanes_rig_tiny(WRITERS, blocks, BLOCK_SIZE, flags);
+	model_share(rig->lanes.channel.header, rig->geometry.bytes);
 	for (u32 lane = 0; lane < WRITERS; lane++)
 		lanes_sender_join(&senders[lane], rig, lane);
-	lanes_receiver_join(&receiver, rig, 0);
+	lanes_receiver_join(&receiver, rig, .flags = flags ? KARENA_SUBSCRIBE_F_MERGE : 0);
 	writing = 0;
 	promised = 0;
+}
+
+static void open_with(u32 blocks)
+{
+	open_as(blocks, 0);
 }
 
 static void setup_tight(void)
@@ -54,7 +59,7 @@ static bool is_past_promise(void)
 static void finish(void)
 {
 	lanes_drain(&receiver);
-	assert(!receiver.reader.lost || is_past_promise());
+	assert(!receiver.reader->common.lost || is_past_promise());
 	assert(lanes_rig_is_healthy(rig));
 	lanes_receiver_leave(&receiver);
 	lanes_rig_free(rig);
@@ -156,7 +161,7 @@ static void make_idle(int index)
 	for (int i = 0; i < 4; i++) {
 		lanes_doze(&rig->lanes, &rig->truth);
 		model_barrier_everywhere();
-		lanes_settle(&rig->lanes);
+		lanes_make_idle(&rig->lanes, rig->lanes.nr_lanes);
 	}
 }
 
@@ -182,7 +187,7 @@ static void make_idle_once(int index)
 	lanes_doze(&rig->lanes, &rig->truth);
 	model_barrier_everywhere();
 	model_yield();
-	lanes_settle(&rig->lanes);
+	lanes_make_idle(&rig->lanes, rig->lanes.nr_lanes);
 }
 
 static void poll_late(int index)
@@ -199,7 +204,8 @@ static struct {
 	struct lanes_watch watch;
 	void *memory;
 	u64 wanted;
-	bool seen, called, unsure, was_quiet;
+	enum channel_doubt doubt;
+	bool seen, called, was_quiet;
 } sleeper;
 
 /* The lane may be idle, dozing, or quiet: then the request needs a second look. */
@@ -211,7 +217,7 @@ static void setup_sleeper(void)
 		if (i < 2)
 			lanes_doze(&rig->lanes, &rig->truth);
 		else
-			lanes_settle(&rig->lanes);
+			lanes_make_idle(&rig->lanes, rig->lanes.nr_lanes);
 	}
 	memset(&sleeper, 0, sizeof(sleeper));
 	sleeper.was_quiet = rig->lanes.table->alarm == KARENA_LANE_QUIET;
@@ -227,14 +233,15 @@ static void write_and_call(int index)
 
 static void go_to_sleep(int index)
 {
-	u64 head = lanes_watch_ask(&sleeper.watch, sleeper.wanted, &sleeper.unsure);
+	u64 head = lanes_watch_ask(&sleeper.watch, sleeper.wanted, &sleeper.doubt);
 
 	sleeper.seen = head != sleeper.wanted;
 }
 
 static void finish_sleeper(void)
 {
-	assert(sleeper.seen || sleeper.called || (sleeper.unsure && sleeper.was_quiet));
+	assert(sleeper.seen || sleeper.called ||
+	       (sleeper.doubt == CHANNEL_LOOK_SOON && sleeper.was_quiet));
 	assert(lanes_watch_head(&sleeper.watch) == sleeper.wanted + 1);
 	free(sleeper.memory);
 	finish();
@@ -257,7 +264,7 @@ static void write_through_repair(int index)
 /* Meanwhile it may be told that the channel is damaged. */
 static void read_through_repair(int index)
 {
-	while (writing || !receiver.reader.repairs)
+	while (writing || !receiver.reader->common.repairs)
 		if (lanes_receive(&receiver))
 			model_yield();
 }
@@ -295,7 +302,7 @@ static void setup_wiped_head(void)
 
 static void poll_through_damage(int index)
 {
-	while (!receiver.reader.repairs) {
+	while (!receiver.reader->common.repairs) {
 		assert(lanes_receive(&receiver));
 		model_yield();
 	}
@@ -303,5 +310,98 @@ static void poll_through_damage(int index)
 
 MODEL_TEST(a_reader_goes_by_the_repaired_head, setup_wiped_head, { repair, poll_through_damage },
 	   finish, 500)
+
+/* A reader's loads come after its reading of the clock, as they do with a real one. */
+static u64 ordered_clock(s64 offset)
+{
+	smp_mb();
+	return rig->now;
+}
+
+/* Both lanes are awake, so their commits have no fence. */
+static void setup_merge(void)
+{
+	open_as(12, KARENA_CHANNEL_F_TIME);
+	for (u32 lane = 0; lane < WRITERS; lane++)
+		lanes_burst(&senders[lane], 16, 1);
+	lanes_drain(&receiver);
+	receiver.reader->merge.clock = ordered_clock;
+}
+
+static void write_and_migrate(int index)
+{
+	u32 first = model_random(WRITERS);
+
+	writing++;
+	lanes_burst(&senders[first], 16, 1);
+	lanes_burst(&senders[!first], 16, 1);
+	writing--;
+}
+
+static void merge_along(int index)
+{
+	for (int misses = 0; misses < 4 || writing;) {
+		if (!lanes_receive(&receiver)) {
+			assert(!receiver.last.flags);
+		} else {
+			misses++;
+			model_yield();
+		}
+	}
+}
+
+static void finish_merge(void)
+{
+	while (!lanes_receive(&receiver))
+		assert(!receiver.last.flags);
+	finish();
+}
+
+MODEL_TEST(a_merge_keeps_a_tasks_order_from_lane_to_lane, setup_merge,
+	   { write_and_migrate, merge_along }, finish_merge, 2000)
+
+static struct lanes_asides asides;
+static void *aside_memory;
+
+static void setup_asides(void)
+{
+	const struct karena_channel_geometry geometry = { .config.max_size = 8, .nr_cpus = 1 };
+
+	aside_memory = calloc(1, lanes_asides_bytes(&geometry));
+	model_share(aside_memory, lanes_asides_bytes(&geometry));
+	lanes_asides_init(&asides, &geometry, aside_memory);
+}
+
+/* The plain accesses race unless each use of a buffer comes after the last. */
+static void use_aside(int index)
+{
+	u64 *word = lanes_aside_get(&asides, 0, 8);
+
+	*word = index;
+	lanes_aside_put(word);
+}
+
+static void finish_asides(void)
+{
+	free(aside_memory);
+}
+
+MODEL_TEST(a_buffer_aside_has_one_user_at_a_time, setup_asides, { use_aside, use_aside },
+	   finish_asides, 200)
+
+static void set_schema(int index)
+{
+	channel_set_schema(&rig->lanes.channel, &(struct karena_schema){ .version = 7 });
+}
+
+static void read_schema(int index)
+{
+	const struct channel *channel = &rig->lanes.channel;
+
+	assert(!channel_has_schema(channel) || channel->header->schema.version == 7);
+}
+
+MODEL_TEST(a_schema_is_seen_whole_or_not_at_all, setup_tight, { set_schema, read_schema }, finish,
+	   200)
 
 TEST_HARNESS_MAIN

@@ -15,13 +15,13 @@
 #define RACING (1ULL << 32)
 
 struct reader {
-	struct channel_reader core;
+	struct ordered_reader core;
 	u64 next_seq;
 	u64 next_id[SENDERS];
 };
 
 static struct rig rig;
-static struct channel *const channel = &rig.channel;
+static struct ordered *const ordered = &rig.ordered;
 static struct sender senders[SENDERS];
 static struct reader readers[READERS];
 static u32 usual_len, each_sends;
@@ -31,24 +31,24 @@ static bool repairing;
 static u32 module_lock;
 
 /* Only a message's first words are written, which keeps a schedule short. */
-static int send_message(struct channel_writer *writer, u32 len, u32 final_len, u64 id)
+static int send_message(struct ordered_writer *writer, u32 len, u32 final_len, u64 id)
 {
-	int err = channel_reserve(writer, len);
+	int err = ordered_reserve(writer, len);
 	u64 *words;
 
 	if (err)
 		return err;
-	words = channel_reserved_data(writer);
+	words = (void *)writer->common.data;
 	words[0] = id;
 	words[1] = ~id ^ final_len;
 	/* Where the record after a short message may have been. */
 	if (len > 16)
 		words[2] = U64_MAX;
 	if (!final_len) {
-		channel_discard(writer);
+		ordered_discard(writer);
 		return -ECANCELED;
 	}
-	return channel_commit(writer, final_len);
+	return ordered_commit(writer, final_len);
 }
 
 /* Thread 2 is reader 0, and so on. */
@@ -61,14 +61,18 @@ static void subscribe(int index, u64 seq, u32 views)
 {
 	const struct karena_channel_subscribe how = {
 		.seq = seq,
-		.granted = channel_grant(channel, index % READERS, views),
-		.repairs = READ_ONCE(channel->header->repairs),
+		.granted = channel_grant(&ordered->channel, index % READERS, views),
+		.repairs = READ_ONCE(ordered->channel.header->repairs),
 	};
 	struct reader *reader = reader_of(index);
 
 	*reader = (struct reader){ .next_seq = seq };
-	channel_reader_init(&reader->core, channel, channel_page(channel, index % READERS), &how);
+	ordered_reader_init(&reader->core, ordered,
+			    channel_page(&ordered->channel, index % READERS), &how);
 }
+
+/* Each can cost the small tier a block, which the spares of another publisher make up for. */
+static u32 deaths;
 
 /* In the same pages each time, since fresh ones would cost more than the schedule. */
 static void format(u32 capacity)
@@ -79,7 +83,7 @@ static void format(u32 capacity)
 		.max_size = MAX_SIZE,
 		.budget = 1,
 		.max_writers = SENDERS,
-		.max_publishers = SENDERS,
+		.max_publishers = SENDERS + deaths,
 		.max_subscribers = READERS,
 		.max_views = 1,
 	};
@@ -88,8 +92,8 @@ static void format(u32 capacity)
 	assert(!channel_plan(&geometry, &config, 0, 4 * KIB) && geometry.bytes <= sizeof(region));
 	memset(region, 0, geometry.tiers[0].offset);
 	rig = (struct rig){ .truth.publishers = &rig.publishers };
-	channel_attach(channel, &geometry, region, region + geometry.shared_offset);
-	channel_format(channel);
+	ordered_attach(ordered, &geometry, region, region + geometry.shared_offset);
+	ordered_format(ordered);
 	model_share(region, geometry.bytes);
 }
 
@@ -105,14 +109,14 @@ static void setup_tier(u32 number, u32 capacity)
 		sender_join(&senders[i], &rig, i);
 	}
 
-	tier = &channel->geometry.tiers[number];
+	tier = &ordered->channel.geometry.tiers[number];
 	usual_len = tier->max_size;
 	count = tier->nr_blocks * (tier->block_size / usual_len) - model_random(3);
 	for (start = 0; start < count; start++)
 		assert(!send_message(&senders[model_random(SENDERS)].writer, usual_len, usual_len,
 				     start));
 	for (int i = 0; i < READERS; i++)
-		subscribe(i, channel_history(channel, start, model_random(2 * capacity)), i);
+		subscribe(i, ordered_history(ordered, start, model_random(2 * capacity)), i);
 
 	each_sends = 2 + model_random(number ? 4 : 7);
 	committed = in_doubt = 0;
@@ -156,7 +160,7 @@ static void publish(int index)
 		send_next(index, model_random(8) ? usual_len : 16 * model_random(2));
 		/* As a BPF program does, and a process that goes idle. */
 		if (!model_random(4))
-			channel_writer_park(&senders[index].writer);
+			ordered_writer_park(&senders[index].writer);
 	}
 }
 
@@ -186,7 +190,7 @@ static bool copy_one(struct reader *reader)
 {
 	static u64 buffers[READERS][MAX_SIZE / 8];
 	struct channel_message message;
-	int err = channel_read(&reader->core, buffers[reader - readers], MAX_SIZE, &message);
+	int err = channel_read(&reader->core.common, buffers[reader - readers], MAX_SIZE, &message);
 
 	/* The library reports a ring that a repair has closed, and its user tries again. */
 	assert(!err || err == -EAGAIN || (repairing && err == -EUCLEAN));
@@ -209,7 +213,7 @@ static void view(int index)
 
 	for (int i = 0; i < 4; i++) {
 		struct channel_message message;
-		int err = channel_view(&reader->core, &message);
+		int err = ordered_view(&reader->core.common, &message);
 
 		assert(!err || err == -EAGAIN || (repairing && err == -EUCLEAN));
 		if (err || model_random(2))
@@ -217,13 +221,13 @@ static void view(int index)
 		if (err)
 			continue;
 		check_message(reader, &message);
-		assert(!channel_release(&reader->core, message.view));
+		assert(!channel_release(&reader->core.common, message.view));
 	}
 }
 
 static void finish(void)
 {
-	u64 head = channel_head(channel);
+	u64 head = ordered_head(ordered);
 
 	assert(head - start - committed <= in_doubt);
 	for (struct reader *reader = readers; reader < readers + READERS; reader++) {
@@ -251,7 +255,7 @@ static void finish_without_loss(void)
 {
 	while (copy_one(&readers[0]))
 		;
-	assert(!readers[0].core.lost);
+	assert(!readers[0].core.common.lost);
 	finish();
 }
 
@@ -266,9 +270,9 @@ static void view_and_leave(int index)
 	for (int i = 0; i < 2; i++) {
 		struct channel_message message;
 
-		if (!channel_view(&reader->core, &message))
+		if (!ordered_view(&reader->core.common, &message))
 			check_message(reader, &message);
-		channel_revoke(channel, index % READERS);
+		channel_revoke(&ordered->channel, index % READERS);
 		model_yield();
 		subscribe(index, reader->next_seq, 1);
 	}
@@ -301,7 +305,13 @@ static void publish_and_die(int index)
 	publish(index);
 }
 
-MODEL_TEST(a_dead_publisher_spoils_nothing, setup_either, { publish_and_die, publish, copy, view },
+static void setup_mortal(void)
+{
+	deaths = 1;
+	setup_either();
+}
+
+MODEL_TEST(a_dead_publisher_spoils_nothing, setup_mortal, { publish_and_die, publish, copy, view },
 	   finish, 1500)
 
 static void diagnose(int index)
@@ -318,7 +328,7 @@ static void setup_mixed(void)
 	u32 count;
 
 	setup_tier(0, 64);
-	count = channel->geometry.tiers[0].nr_blocks * 3;
+	count = ordered->channel.geometry.tiers[0].nr_blocks * 3;
 	for (u32 i = 0; i < count; i++) {
 		assert(!send_message(&senders[0].writer, usual_len, 16, start++));
 		assert(!send_message(&senders[0].writer, usual_len, usual_len, start++));
@@ -334,7 +344,8 @@ static void look_at_the_viewer(int index)
 	for (int i = 0; i < 8; i++) {
 		u64 cursor, head;
 
-		assert(channel_wake_look(channel, readers[1].core.page, &cursor, &head));
+		assert(channel_wake_look(&(struct channel_watch){ &ordered->channel },
+					 readers[1].core.common.page, &cursor, &head));
 		assert(cursor <= head);
 		model_yield();
 	}
@@ -343,7 +354,7 @@ static void look_at_the_viewer(int index)
 static void setup_caught_up(void)
 {
 	setup_either();
-	channel_revoke(channel, 1);
+	channel_revoke(&ordered->channel, 1);
 	subscribe(1, start, 1);
 }
 
@@ -359,7 +370,7 @@ static void setup_for_repair(void)
 
 static void repair(int index)
 {
-	channel_repair(channel, &rig.truth);
+	ordered_repair(ordered, &rig.truth);
 }
 
 MODEL_TEST(a_repair_under_traffic_tears_nothing, setup_for_repair,
@@ -383,10 +394,10 @@ static void setup_for_sleep(void)
 static void wake_or_ask_again(void)
 {
 	model_lock(&module_lock);
-	channel_wake_withdraw(channel);
+	channel_wake_withdraw(&ordered->channel);
 	for (int i = 0; i < READERS; i++)
 		if (sleepers[i].asleep)
-			sleepers[i].asleep = channel_wake_ask(channel, sleepers[i].seq) <=
+			sleepers[i].asleep = ordered_ask(ordered, sleepers[i].seq) <=
 					     sleepers[i].seq;
 	model_unlock(&module_lock);
 }
@@ -406,19 +417,20 @@ static void read_and_sleep(int index)
 	while (copy_one(reader))
 		;
 	model_lock(&module_lock);
-	assert(channel_wake_look(channel, reader->core.page, &cursor, &head));
+	assert(channel_wake_look(&(struct channel_watch){ &ordered->channel },
+				 reader->core.common.page, &cursor, &head));
 	assert(cursor <= head);
 	/* For the next message, or for a batch of two. */
 	seq = cursor + model_random(2);
 	sleepers[index % READERS].seq = seq;
-	sleepers[index % READERS].asleep = head <= seq && channel_wake_ask(channel, seq) <= seq;
+	sleepers[index % READERS].asleep = head <= seq && ordered_ask(ordered, seq) <= seq;
 	model_unlock(&module_lock);
 }
 
 static void finish_sleep(void)
 {
 	for (int i = 0; i < READERS; i++)
-		assert(!sleepers[i].asleep || channel_head(channel) <= sleepers[i].seq);
+		assert(!sleepers[i].asleep || ordered_head(ordered) <= sleepers[i].seq);
 	finish();
 }
 
@@ -429,20 +441,20 @@ MODEL_TEST(no_wake_up_is_lost, setup_for_sleep,
 static void setup_with_a_failure(void)
 {
 	setup_large();
-	channel->header->nr_publisher_slots = SENDERS;
-	channel_slot(channel, 0)->drops[KARENA_DROP_TOO_LARGE] = 1;
+	ordered->channel.header->nr_publisher_slots = SENDERS;
+	channel_slot(&ordered->channel, 0)->drops[KARENA_DROP_TOO_LARGE] = 1;
 }
 
 static void retire_failures(int index)
 {
 	u64 drops[KARENA_DROP_CAUSES] = {};
 
-	channel_failed_retire(channel, 0, drops);
+	channel_failed_retire(&ordered->channel, 0, drops);
 }
 
 static void count_failures(int index)
 {
-	assert(channel_failed(channel) <= 1);
+	assert(channel_failed(&ordered->channel) <= 1);
 }
 
 MODEL_TEST(a_failure_is_not_counted_twice, setup_with_a_failure,

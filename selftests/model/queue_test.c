@@ -2,7 +2,7 @@
 /* The queue under weak memory. */
 #include <kselftest_harness.h>
 
-#include "core/heap/queue_place.h"
+#include "core/heap/queue_seat.h"
 #include "heap_rig.h"
 
 #define ITEMS 3
@@ -13,7 +13,7 @@ static struct structure *queue;
 static u32 begun[MODEL_THREADS], pushed[MODEL_THREADS], popped[MODEL_THREADS];
 static bool must_wake;
 static struct cursor cursor;
-static struct queue_place place;
+static struct queue_seat place;
 
 static void setup(void)
 {
@@ -26,7 +26,7 @@ static void setup(void)
 	}
 	must_wake = false;
 	cursor = (struct cursor){};
-	place = (struct queue_place){};
+	place = (struct queue_seat){};
 	model_share(&place, sizeof(place));
 }
 
@@ -243,9 +243,9 @@ static void consume_as_program(int index)
 {
 	model_set_kernel(true);
 	for (int i = 0; i < ITEMS; i++) {
-		if (queue_place_enter(&place)) {
+		if (queue_seat_enter(&place)) {
 			consume_in_place(index, &place.mend);
-			queue_place_leave(&place);
+			queue_seat_leave(&place);
 		}
 		model_yield();
 	}
@@ -253,12 +253,12 @@ static void consume_as_program(int index)
 
 static void consume_as_process(int index)
 {
-	if (!queue_place_claim(&place))
+	if (!queue_seat_claim(&place))
 		return;
-	while (!queue_place_settle(&place))
+	while (!queue_seat_is_ours(&place))
 		model_yield();
 	consume_in_place(index, NULL);
-	queue_place_unclaim(&place);
+	queue_seat_unclaim(&place);
 }
 
 MODEL_TEST(programs_and_processes_consume_one_at_a_time, setup_with_items,

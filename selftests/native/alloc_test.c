@@ -54,7 +54,7 @@ TEST(memory_freed_as_one_size_serves_every_other)
 			free_block(&h->ctx[1 + count % 2], refs[i], class);
 			refs[i] = refs[--count];
 		}
-		ASSERT_EQ(0, test_heap_settle(h));
+		ASSERT_EQ(0, test_heap_quiesce(h));
 		test_heap_trim(h);
 	}
 	test_heap_free(h);
@@ -68,9 +68,9 @@ TEST(trimming_keeps_a_chunk_with_a_live_block)
 
 	for (int i = 1; i < count; i++)
 		free_block(h->ctx, refs[i], alloc_class(64));
-	test_heap_settle(h);
+	test_heap_quiesce(h);
 	test_heap_trim(h);
-	ASSERT_EQ(64, test_heap_settle(h));
+	ASSERT_EQ(64, test_heap_quiesce(h));
 	ASSERT_EQ(11, exhaust(h->ctx, alloc_class(KARENA_CHUNK_SIZE), NULL));
 	ASSERT_EQ(KARENA_CHUNK_SIZE / 64 - 1, exhaust(h->ctx, alloc_class(64), NULL));
 	test_heap_free(h);
@@ -124,7 +124,7 @@ TEST(a_second_free_and_a_stray_address_are_refused)
 	ASSERT_EQ(-EINVAL, block_retire(h->ctx, address));
 	ASSERT_EQ(0, block_retire(h->ctx, other));
 	ASSERT_EQ(-EINVAL, block_retire(h->ctx, other));
-	ASSERT_EQ(0, test_heap_settle(h));
+	ASSERT_EQ(0, test_heap_quiesce(h));
 	test_heap_free(h);
 }
 
@@ -205,7 +205,7 @@ static int juggle_together(u64 seed, u32 rounds, u32 deaths, bool real)
 				put_down(j, &j->held[i]);
 		clash |= j->clash;
 	}
-	clash |= test_heap_settle(h) && !deaths;
+	clash |= test_heap_quiesce(h) && !deaths;
 	left = exhaust(h->ctx, BIG, NULL);
 	test_heap_free(h);
 	return clash || left < 0 ? -1 : 12 * 4 - left;

@@ -147,7 +147,7 @@ static void pass_sections(struct epoch_reader *reader, u32 count)
 static u32 barriers;
 
 /* Coroutines need none. */
-static void count_barrier(void)
+static void count_barrier(const struct heap *heap)
 {
 	barriers++;
 }
@@ -384,7 +384,7 @@ TEST(what_a_killed_thread_retired_is_freed)
 			frozen_abandon(frozen);
 		test_heap_bury(h, h->ctx);
 		/* All but the one block that it had in its hand. */
-		ASSERT_LE(test_heap_settle(h), 128);
+		ASSERT_LE(test_heap_quiesce(h), 128);
 		ASSERT_EQ(0, epoch_pending(&h->heap));
 		test_heap_free(h);
 	} while (frozen);
@@ -448,7 +448,7 @@ static u64 share_list(struct test_heap *h, u64 seed, u32 rounds)
 		threads_run(actors, ARRAY_SIZE(actors));
 	else
 		schedule_run(seed, actors, ARRAY_SIZE(actors));
-	in_use = test_heap_settle(h);
+	in_use = test_heap_quiesce(h);
 	test_heap_free(h);
 	return in_use;
 }

@@ -166,9 +166,9 @@ TEST_F(intern, one_producer_grows_it_and_the_work_stays_flat)
 	structure_stats(self->store, &stats);
 	ASSERT_EQ(SCALED(1000000), stats.items);
 	ASSERT_GE(stats.intern.growths, 15);
-	ASSERT_EQ(stats.intern.bytes, test_heap_settle(self->h));
+	ASSERT_EQ(stats.intern.bytes, test_heap_quiesce(self->h));
 	intern_reset(self->store, self->ctx);
-	ASSERT_EQ(0, test_heap_settle(self->h));
+	ASSERT_EQ(0, test_heap_quiesce(self->h));
 }
 
 static int count_item(void *count, u64 id, const void *bytes, size_t len)
@@ -220,7 +220,7 @@ TEST_F(intern, a_stalled_reader_keeps_its_bytes_and_no_later_table)
 	ASSERT_LE(epoch_pending(&self->h->heap), 1 + EPOCH_SLACK);
 	ASSERT_EQ(-ENOENT, intern_resolve(self->store, reader, id, &bytes));
 	epoch_exit(reader);
-	ASSERT_EQ(intern_size(self->store).bytes, test_heap_settle(self->h));
+	ASSERT_EQ(intern_size(self->store).bytes, test_heap_quiesce(self->h));
 }
 
 TEST_F(intern, verify_finds_a_changed_byte)
@@ -331,7 +331,7 @@ static void run_crowd(struct __test_metadata *_metadata, u64 seed, u32 paths, u3
 		ASSERT_TRUE(one_sighting_an_id(&crowd, n));
 	ASSERT_EQ(0, test_verify(crowd.h, crowd.store));
 	intern_reset(crowd.store, crowd.h->ctx);
-	ASSERT_EQ(0, test_heap_settle(crowd.h));
+	ASSERT_EQ(0, test_heap_quiesce(crowd.h));
 	test_heap_free(crowd.h);
 }
 

@@ -80,7 +80,7 @@ TEST(a_writer_stopped_at_any_step_holds_up_nobody_and_evicts_nothing_recent)
 		/* One of these is in the entry that the victim's ticket names. */
 		lanes_burst(&s.senders[1], BLOCK_SIZE - 8, step % 11);
 		ASSERT_TRUE(lanes_rig_is_healthy(s.rig));
-		lost = s.receiver.reader.cursors[1].gap;
+		lost = s.receiver.reader->cursors[1].gap;
 		if (victim)
 			frozen_resume(victim);
 		while (!lanes_receive(&s.receiver))
@@ -114,7 +114,7 @@ TEST(a_writer_killed_at_any_step_leaves_no_fragment_no_loss_and_no_leak)
 			/* Also of the length of the fragment, which has the same number. */
 			lanes_burst(s.senders, variant & 4 ? 320 : 18, 2);
 			lanes_drain(&s.receiver);
-			ASSERT_EQ(0, s.receiver.reader.lost);
+			ASSERT_EQ(0, s.receiver.reader->common.lost);
 			ASSERT_EQ(variant & 4 ? 320 : 18, s.receiver.last.len);
 			scene_close(&s);
 		} while (victim);
@@ -251,9 +251,9 @@ TEST(any_schedule_adds_up_and_is_never_called_unhealthy)
 		schedule_run(seed, actors, ARRAY_SIZE(actors));
 		lanes_drain(&scene.receiver);
 		ASSERT_EQ(WRITERS * scene.messages,
-			  scene.receiver.received + scene.receiver.reader.lost);
+			  scene.receiver.received + scene.receiver.reader->common.lost);
 		if (roomy)
-			ASSERT_EQ(0, scene.receiver.reader.lost);
+			ASSERT_EQ(0, scene.receiver.reader->common.lost);
 		scene_close(&scene);
 	}
 }

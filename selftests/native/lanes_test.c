@@ -25,7 +25,7 @@ static u64 count_kept(struct lanes_rig *rig)
 
 	lanes_receiver_join(&receiver, rig, .history = U64_MAX);
 	lanes_drain(&receiver);
-	MUST(!receiver.reader.lost);
+	MUST(!receiver.reader->common.lost);
 	MUST(receiver.received <=
 	     lanes_kept(&rig->lanes, &rig->truth, (struct lanes_share){ 0, 1 }));
 	lanes_receiver_leave(&receiver);
@@ -73,7 +73,7 @@ TEST(every_length_arrives_whole_wherever_it_begins)
 		struct lanes_rig *rig = lanes_rig_tiny(1, 8, 128, flags);
 		struct lanes_receiver receiver;
 		struct lanes_sender sender;
-		struct lanes_message empty;
+		struct channel_message empty;
 
 		lanes_sender_join(&sender, rig, 0);
 		lanes_receiver_join(&receiver, rig, 0);
@@ -87,12 +87,12 @@ TEST(every_length_arrives_whole_wherever_it_begins)
 				ASSERT_EQ(rig->now, receiver.last.time);
 			}
 		}
-		ASSERT_EQ(0, receiver.reader.lost);
+		ASSERT_EQ(0, receiver.reader->common.lost);
 		ASSERT_EQ(-EMSGSIZE, lanes_send(&sender, rig->lanes.max_size + 1));
 		ASSERT_EQ(-EMSGSIZE, lanes_send(&sender, rig->lanes.max_size + 2));
 		for (int i = 0; i < 40; i++) {
 			ASSERT_EQ(0, lanes_publish(&sender.writer, NULL, 0, 0));
-			ASSERT_EQ(0, lanes_read(&receiver.reader, NULL, 0, &empty));
+			ASSERT_EQ(0, channel_read(&receiver.reader->common, NULL, 0, &empty));
 			ASSERT_EQ(0, empty.len);
 		}
 		ASSERT_TRUE(lanes_rig_is_healthy(rig));
@@ -193,13 +193,13 @@ TEST(a_reader_within_the_promise_loses_nothing_whatever_writers_hold)
 				behind += stir(&senders[lane], &stopped[lane], &rng);
 			}
 			lanes_drain(&receiver);
-			ASSERT_EQ(0, receiver.reader.lost);
+			ASSERT_EQ(0, receiver.reader->common.lost);
 		}
 		for (u32 lane = 0; lane < used; lane++)
 			if (stopped[lane])
 				frozen_resume(stopped[lane]);
 		lanes_drain(&receiver);
-		ASSERT_EQ(0, receiver.reader.lost);
+		ASSERT_EQ(0, receiver.reader->common.lost);
 		ASSERT_TRUE(lanes_rig_is_healthy(rig));
 		lanes_receiver_leave(&receiver);
 		free(senders);
@@ -242,7 +242,7 @@ TEST_F(lanes, a_slow_reader_loses_only_its_own_oldest_and_a_quiet_lane_keeps_its
 		lanes_burst(&self->senders[i % 2], 100 + i, 50);
 		lanes_drain(&self->receiver);
 	}
-	ASSERT_EQ(0, self->receiver.reader.lost);
+	ASSERT_EQ(0, self->receiver.reader->common.lost);
 	lanes_drain(&slow);
 	ASSERT_EQ(count_kept(self->rig), slow.received);
 	ASSERT_LT(0, slow.lost);
@@ -253,26 +253,28 @@ TEST_F(lanes, a_slow_reader_loses_only_its_own_oldest_and_a_quiet_lane_keeps_its
 
 TEST_F(lanes, a_loss_that_no_message_follows_can_be_taken_once)
 {
-	struct lanes_message gap;
+	struct channel_message gap = {}, again = {};
 
 	lanes_burst(&self->senders[5], 4000, 1);
 	lanes_burst(self->senders, 1000, 300);
 	lanes_drain(&self->receiver);
-	ASSERT_TRUE(lanes_take_gap(&self->receiver.reader, &gap));
+	lanes_take_gap(&self->receiver.reader->common, &gap);
 	ASSERT_EQ(5, gap.lane);
 	ASSERT_EQ(1, gap.lost);
 	ASSERT_EQ(-2ULL, gap.seq);
-	ASSERT_FALSE(lanes_take_gap(&self->receiver.reader, &gap));
+	lanes_take_gap(&self->receiver.reader->common, &again);
+	ASSERT_EQ(0, again.lost);
 }
 
 TEST_F(lanes, a_message_too_long_for_the_buffer_stays)
 {
-	struct lanes_message message;
+	struct channel_message message;
 	u64 word;
 
 	for (u32 len = 24; len < 4096; len *= 3) {
 		lanes_burst(self->senders, len, 1);
-		ASSERT_EQ(-EMSGSIZE, lanes_read(&self->receiver.reader, &word, 8, &message));
+		ASSERT_EQ(-EMSGSIZE,
+			  channel_read(&self->receiver.reader->common, &word, 8, &message));
 		ASSERT_EQ(len, message.len);
 		ASSERT_EQ(0, lanes_receive(&self->receiver));
 	}
@@ -290,7 +292,7 @@ TEST_F(lanes, history_is_the_last_of_each_lane)
 		lanes_drain(&late);
 		ASSERT_EQ(min_t(u64, history, 90) + history + min_t(u64, history, 5),
 			  late.received);
-		ASSERT_EQ(0, late.reader.lost);
+		ASSERT_EQ(0, late.reader->common.lost);
 		lanes_receiver_leave(&late);
 	}
 }
@@ -324,7 +326,7 @@ TEST_F(lanes, readers_that_split_the_lanes_get_each_message_once)
 
 TEST_F(lanes, idle_lanes_are_not_watched_until_they_publish_again)
 {
-	const struct lanes_watch *watch = &self->receiver.reader.watch;
+	const struct lanes_watch *watch = &self->receiver.reader->watch;
 
 	for (int round = 0; round < 3; round++) {
 		for (u32 lane = 0; lane < SENDERS; lane++)
@@ -337,7 +339,7 @@ TEST_F(lanes, idle_lanes_are_not_watched_until_they_publish_again)
 		lanes_drain(&self->receiver);
 		ASSERT_EQ(1, watch->nr_watched);
 	}
-	ASSERT_EQ(0, self->receiver.reader.lost);
+	ASSERT_EQ(0, self->receiver.reader->common.lost);
 }
 
 TEST_F(lanes, a_sleeper_hears_of_the_message_that_fills_its_batch_and_of_few_others)
@@ -349,14 +351,14 @@ TEST_F(lanes, a_sleeper_hears_of_the_message_that_fills_its_batch_and_of_few_oth
 	for_each_seed(seed, 40) {
 		struct prng rng = { seed };
 		u64 head = lanes_watch_head(&watch), last = head + 199, calls = 0;
-		bool unsure;
+		enum channel_doubt doubt;
 
-		lanes_watch_ask(&watch, last, &unsure);
+		lanes_watch_ask(&watch, last, &doubt);
 		for (int sent = 0; sent < 200; sent++) {
 			u32 lane = 31 * (prng_below(&rng, 1 + seed % 4) >> prng_below(&rng, 2));
 
 			if (lanes_send(&self->senders[lane], 16)) {
-				head = lanes_watch_ask(&watch, last, &unsure);
+				head = lanes_watch_ask(&watch, last, &doubt);
 				calls++;
 			}
 		}
@@ -384,7 +386,7 @@ TEST_F(lanes, a_merge_follows_a_task_from_lane_to_lane_and_marks_what_is_late)
 	for (int i = 0; i < 1000; i++, latest = merger.last.time) {
 		ASSERT_EQ(0, lanes_receive(&merger));
 		ASSERT_LT(latest, merger.last.time);
-		ASSERT_FALSE(merger.last.late);
+		ASSERT_EQ(0, merger.last.flags);
 	}
 
 	/* Neither a commit long after its stamp nor a stamp from the future holds up a lane. */
@@ -392,12 +394,12 @@ TEST_F(lanes, a_merge_follows_a_task_from_lane_to_lane_and_marks_what_is_late)
 		payload_fill(words, 0, self->senders->writer.count, 16);
 		ASSERT_EQ(0, lanes_publish(&self->senders->writer, words, 16, i ? -1ULL : early));
 		ASSERT_EQ(0, lanes_receive(&merger));
-		ASSERT_TRUE(merger.last.late);
+		ASSERT_EQ(CHANNEL_MESSAGE_LATE, merger.last.flags);
 	}
 	lanes_burst(self->senders, 16, 1);
 	self->rig->now += 10000;
 	lanes_drain(&merger);
-	ASSERT_FALSE(merger.last.late);
+	ASSERT_EQ(0, merger.last.flags);
 	lanes_receiver_leave(&merger);
 }
 
@@ -417,9 +419,8 @@ static bool use_blindly(struct lanes_rig *rig, struct lanes_sender *senders,
 	int sent = lanes_send(&senders[prng_below(rng, 3)], 16 + prng_below(rng, 300)), got;
 
 	MUST(sent >= 0 || sent == -EUCLEAN || sent == -EAGAIN);
-	got = (receiver->merges ? lanes_read_merged :
-				  lanes_read)(&receiver->reader, receiver->buffer,
-					      rig->lanes.max_size, &receiver->last);
+	got = channel_read(&receiver->reader->common, receiver->buffer, rig->lanes.max_size,
+			   &receiver->last);
 	MUST(!got || got == -EAGAIN || got == -EUCLEAN);
 	if (!prng_below(rng, 20))
 		lanes_rig_quieten(rig);
@@ -468,12 +469,12 @@ TEST(after_any_junk_a_repair_leaves_it_healthy_and_everyone_goes_on)
 		/* First each writer says how far it has really come. */
 		for (int i = 0; i < 3; i++)
 			lanes_burst(&senders[i], 20, 1);
-		while (lanes_read(&receiver.reader, receiver.buffer, 384, &receiver.last) !=
-		       -EAGAIN)
+		while (channel_read(&receiver.reader->common, receiver.buffer, 384,
+				    &receiver.last) != -EAGAIN)
 			ASSERT_GT(1000, ++receiver.received);
 		for (int i = 0; i < 60; i++) {
 			receiver.expected[i % 3] = senders[i % 3].writer.count;
-			receiver.reader.cursors[i % 3].gap = 0;
+			receiver.reader->cursors[i % 3].gap = 0;
 			lanes_burst(&senders[i % 3], 16 + 5 * i, 1);
 			ASSERT_EQ(0, lanes_receive(&receiver));
 		}

@@ -18,13 +18,13 @@ static struct test_heap *heap_of_chunks(u32 chunks)
 
 static u32 free_chunks_after_trim(struct test_heap *h)
 {
-	test_heap_settle(h);
+	test_heap_quiesce(h);
 	test_heap_trim(h);
 	return alloc_free_chunks(&h->heap, U32_MAX);
 }
 
 /* Coroutines need none. */
-static void no_barrier(void)
+static void no_barrier(const struct heap *heap)
 {
 }
 
@@ -182,7 +182,7 @@ TEST(what_a_program_without_the_annex_frees_serves_the_others)
 		ASSERT_EQ(0, block_free(&old, address));
 	}
 	ASSERT_EQ(16, free_chunks_after_trim(h));
-	ASSERT_EQ(0, test_heap_settle(h));
+	ASSERT_EQ(0, test_heap_quiesce(h));
 	free(annex);
 	test_heap_free(h);
 }
@@ -441,7 +441,7 @@ TEST(a_reader_that_stops_in_an_empty_heap_holds_little_of_what_follows)
 	ASSERT_GT(epoch_stalled(&h->heap, h->ctx[1].reader.shared - h->heap.readers), 0);
 	while (count)
 		ASSERT_EQ(0, block_retire(h->ctx, addresses[--count]));
-	ASSERT_LE(test_heap_settle(h), 64 << 10);
+	ASSERT_LE(test_heap_quiesce(h), 64 << 10);
 	test_heap_free(h);
 }
 
@@ -506,7 +506,7 @@ TEST(a_death_at_any_step_does_not_use_up_a_queues_limit_or_keep_it_from_being_fr
 			ASSERT_GE(queue_push(dying.queue, h->ctx, n, n), 0);
 		structure_destroy(dying.queue, &h->janitor);
 		/* But for the one block that it may have had in its hands. */
-		ASSERT_LE(test_heap_settle(h), 32);
+		ASSERT_LE(test_heap_quiesce(h), 32);
 		test_heap_free(h);
 	} while (frozen);
 }

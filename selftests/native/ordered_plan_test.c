@@ -147,14 +147,14 @@ TEST(total_is_kept_or_refused_on_many_cpus)
 TEST(short_messages_stay_in_a_small_part_of_their_tier)
 {
 	struct rig *rig = rig_for_cpus(CONFIG(), 2);
-	const struct karena_channel_tier *tier = &rig->channel.geometry.tiers[0];
+	const struct karena_channel_tier *tier = &rig->ordered.channel.geometry.tiers[0];
 	u32 ring_blocks = DIV_ROUND_UP(4096 * channel_record_size(64), tier->block_size);
-	struct channel_writer writer;
+	struct ordered_writer writer;
 
-	channel_writer_init_cpu(&writer, &rig->channel, 0);
+	ordered_writer_init_cpu(&writer, &rig->ordered, 0);
 	for (u32 sent = 0; sent < 32 * 4096; sent++) {
-		MUST(!channel_reserve(&writer, 64) && !channel_commit(&writer, 64));
-		MUST(writer.block - rig->channel.blocks < 4 * ring_blocks);
+		MUST(!ordered_reserve(&writer, 64) && !ordered_commit(&writer, 64));
+		MUST(writer.block - rig->ordered.blocks < 4 * ring_blocks);
 	}
 	ASSERT_LT(16 * ring_blocks, tier->nr_blocks);
 	rig_free(rig);
@@ -164,22 +164,22 @@ TEST(short_messages_stay_in_a_small_part_of_their_tier)
 static u64 mixed_load_held(const struct karena_channel_config *config, u64 seed)
 {
 	struct rig *rig = rig_for_cpus(config, 2);
-	const struct channel *channel = &rig->channel;
-	struct channel_writer writer;
+	const struct ordered *ordered = &rig->ordered;
+	struct ordered_writer writer;
 	struct prng rng = { seed };
 	u64 held, per_mib;
 
-	channel_writer_init_cpu(&writer, channel, 0);
-	for (held = 0; held < channel->geometry.config.capacity; held++) {
+	ordered_writer_init_cpu(&writer, ordered, 0);
+	for (held = 0; held < ordered->channel.geometry.config.capacity; held++) {
 		u32 len = prng_below(&rng, 100) ? 64 : 4 * KIB + prng_below(&rng, 124 * KIB + 1);
-		struct channel_location at;
+		struct ordered_location at;
 
-		MUST(!channel_reserve(&writer, len) && !channel_commit(&writer, len));
-		MUST(channel_locate(channel, (u32)*channel_entry(channel, held), &at));
+		MUST(!ordered_reserve(&writer, len) && !ordered_commit(&writer, len));
+		MUST(ordered_locate(ordered, (u32)*ordered_entry(ordered, held), &at));
 		if (at.block->floor)
 			break;
 	}
-	per_mib = held * MIB / channel->geometry.bytes;
+	per_mib = held * MIB / ordered->channel.geometry.bytes;
 	rig_free(rig);
 	return per_mib;
 }

@@ -110,7 +110,7 @@ TEST_F(frozen, publisher_killed_at_any_step_leaves_nothing_behind)
 			frozen_abandon(victim);
 			sender_burst(&self->other, variant->len, (step + round) % 3 * round);
 			sender_reap(&self->victim);
-			channel_census(&self->rig->channel, &self->rig->truth, &stats);
+			ordered_census(&self->rig->ordered, &self->rig->truth, &stats);
 			ASSERT_GE(1, stats.blocks - stats.blocks_free);
 			ASSERT_TRUE(rig_is_healthy(self->rig));
 
@@ -153,7 +153,7 @@ static bool meet(u32 views, u64 reader_step, u64 writer_step, bool reader_first)
 
 	sender_join(&sender, rig, 0);
 	receiver_join(&receiver, rig, 0, views);
-	sender_burst(&sender, LARGE, rig->channel.geometry.tiers[1].nr_blocks);
+	sender_burst(&sender, LARGE, rig->ordered.channel.geometry.tiers[1].nr_blocks);
 
 	writer = reader_first ? NULL : freeze_at(send_large, &sender, writer_step);
 	reader = freeze_at(take_one, &receiver, reader_step);
@@ -222,7 +222,7 @@ static void crowd_send(void *arg)
 		party->refused += !!err;
 		/* As the kernel's nested contexts do. */
 		if (!prng_below(&party->rng, 4))
-			channel_writer_park(&party->sender.writer);
+			ordered_writer_park(&party->sender.writer);
 		if (err || (crowd->threads && !prng_below(&party->rng, 32)))
 			schedule_yield();
 	}
@@ -291,7 +291,7 @@ static void crowd_finish(struct crowd *crowd)
 		struct receiver *receiver = &crowd->parties[i].receiver;
 
 		receiver_drain(receiver);
-		MUST(receiver->reader.received + receiver->reader.lost ==
+		MUST(receiver->reader.common.received + receiver->reader.common.lost ==
 		     rig_published(crowd->rig));
 		receiver_leave(receiver);
 	}
@@ -378,7 +378,7 @@ static void repair(void *arg)
 {
 	struct rig *rig = arg;
 
-	channel_repair(&rig->channel, &rig->truth);
+	ordered_repair(&rig->ordered, &rig->truth);
 }
 
 TEST(repair_under_traffic_tears_and_repeats_nothing)
@@ -423,11 +423,11 @@ TEST(reader_stopped_through_a_repair_that_turns_the_head_back_gets_nothing_uncom
 			receiver_join(&receiver, rig, 0, views);
 			sender_burst(&sender, LARGE, 1);
 			reader = freeze_at(take_one, &receiver, ++step);
-			memset(rig->channel.ring, 0, 4 * sizeof(u64));
-			rig->channel.control->hint--;
+			memset(rig->ordered.ring, 0, 4 * sizeof(u64));
+			rig->ordered.control->hint--;
 			repair(rig);
-			ASSERT_EQ(0, channel_reserve(&sender.writer, LARGE));
-			memset(channel_reserved_data(&sender.writer), 0xff, LARGE);
+			ASSERT_EQ(0, ordered_reserve(&sender.writer, LARGE));
+			memset(sender.writer.common.data, 0xff, LARGE);
 			if (reader)
 				frozen_resume(reader);
 			receiver_leave(&receiver);

@@ -16,7 +16,7 @@
 #define MAX_STOPPED 48
 #define MAX_VIEWS 4
 
-static_assert(CHANNEL_RETRIES == ENV_KERNEL_RETRIES, "the limits are the kernel's");
+static_assert(ORDERED_RETRIES == ENV_KERNEL_RETRIES, "the limits are the kernel's");
 
 enum call {
 	RESERVE,
@@ -73,15 +73,15 @@ static u32 tier_for(const struct karena_channel_geometry *geometry, u32 len)
 
 static void record_commits(struct world *world)
 {
-	const struct channel *channel = &world->rig->channel;
+	const struct ordered *ordered = &world->rig->ordered;
 
-	for (u64 head = channel_head(channel); world->head != head; world->head++) {
-		struct channel_location at;
+	for (u64 head = ordered_head(ordered); world->head != head; world->head++) {
+		struct ordered_location at;
 		u32 tier;
 
-		MUST(channel_locate(channel, (u32)*channel_entry(channel, world->head), &at));
-		tier = channel_tier_of(channel, at.block - channel->blocks) -
-		       channel->geometry.tiers;
+		MUST(ordered_locate(ordered, (u32)*ordered_entry(ordered, world->head), &at));
+		tier = ordered_tier_of(ordered, at.block - ordered->blocks) -
+		       ordered->channel.geometry.tiers;
 		world->records[world->head % MAX_CAPACITY] = (struct record){
 			.block = at.block,
 			.tier = tier,
@@ -119,27 +119,27 @@ static void check_promise(struct world *world)
 static void make_call(void *arg)
 {
 	struct publisher *publisher = arg;
-	struct channel_writer *writer = &publisher->sender.writer;
+	struct ordered_writer *writer = &publisher->sender.writer;
 	struct world *world = publisher->world;
 	int err;
 
 	if (publisher->call == RESERVE) {
-		err = channel_reserve(writer, publisher->len);
+		err = ordered_reserve(writer, publisher->len);
 		MUST(!err || (err == -ENOMEM && publisher->tier &&
 			      world->crowded[publisher->tier] >= publisher->began));
 		if (!err) {
-			*(u64 *)channel_reserved_data(writer) = prng_next(&world->rng);
+			*(u64 *)writer->common.data = prng_next(&world->rng);
 			publisher->call = prng_below(&world->rng, 8) ? COMMIT : DISCARD;
 			return;
 		}
 	} else if (publisher->call == COMMIT) {
-		MUST(channel_commit(writer, publisher->len) >= 0);
+		MUST(ordered_commit(writer, publisher->len) >= 0);
 		world->committing[publisher->tier]--;
 	} else {
-		channel_discard(writer);
+		ordered_discard(writer);
 	}
 	if (publisher->nested)
-		channel_writer_park(writer);
+		ordered_writer_park(writer);
 	world->writing[publisher->tier]--;
 	publisher->call = RESERVE;
 }
@@ -216,30 +216,30 @@ static void kill_process(struct world *world, struct publisher *publisher)
 
 static void step_viewer(struct world *world)
 {
-	struct channel_reader *reader = &world->viewer.reader;
+	struct channel_reader *reader = &world->viewer.reader.common;
 	u32 view = prng_below(&world->rng, world->geometry->config.max_views);
 	struct channel_message got;
 
 	if (reader->held >> view & 1) {
 		MUST(*(const u64 *)world->views[view].data == world->viewed[view]);
-		MUST(!channel_release(reader, view));
+		MUST(!channel_release(reader, view + 1));
 	} else if (!prng_below(&world->rng, 4)) {
 		/* A subscriber can write anything in its page. */
 		reader->page->views[view] = 1 + prng_below(&world->rng, world->geometry->nr_blocks);
-	} else if (!channel_view(reader, &got)) {
-		world->views[got.view] = got;
-		world->viewed[got.view] = *(const u64 *)got.data;
+	} else if (!ordered_view(reader, &got)) {
+		world->views[got.view - 1] = got;
+		world->viewed[got.view - 1] = *(const u64 *)got.data;
 	}
 }
 
 /* The promise must not depend on the hands: aim them at the oldest that it covers. */
 static void aim_hands(struct world *world)
 {
-	const struct channel *channel = &world->rig->channel;
+	const struct ordered *ordered = &world->rig->ordered;
 
 	for (u32 i = 0; i < world->geometry->nr_tiers; i++)
 		if (world->last_kept[i])
-			channel->control->tiers[i].hand = world->last_kept[i] - channel->blocks -
+			ordered->control->tiers[i].hand = world->last_kept[i] - ordered->blocks -
 							  world->geometry->tiers[i].first_block;
 }
 
@@ -275,7 +275,7 @@ static void world_init(struct world *world, u64 seed)
 	depth = 1 << prng_below(&world->rng, 4);
 	world->stop_odds = 1 << prng_below(&world->rng, 4);
 	world->rig = any_rig(&world->rng, cpus);
-	world->geometry = &world->rig->channel.geometry;
+	world->geometry = &world->rig->ordered.channel.geometry;
 	world->head = world->geometry->config.first_seq;
 	receiver_join(&world->viewer, world->rig, 0, world->geometry->config.max_views);
 
@@ -291,7 +291,7 @@ static void world_init(struct world *world, u64 seed)
 		if (i < processes)
 			sender_join(&publisher->sender, world->rig, i);
 		else
-			channel_writer_init_cpu(&publisher->sender.writer, &world->rig->channel,
+			ordered_writer_init_cpu(&publisher->sender.writer, &world->rig->ordered,
 						cpu * KARENA_CHANNEL_NESTING + level);
 	}
 }
@@ -342,34 +342,34 @@ TEST(promised_messages_are_kept_and_planned_writers_get_blocks)
 	}
 }
 
-static int publish_blank(struct channel_writer *writer, u32 len)
+static int publish_blank(struct ordered_writer *writer, u32 len)
 {
-	int err = channel_reserve(writer, len);
+	int err = ordered_reserve(writer, len);
 
-	return err ? err : channel_commit(writer, len);
+	return err ? err : ordered_commit(writer, len);
 }
 
 /* How many of the last @count messages are gone. */
-static u64 gone_of_last(const struct channel *channel, u64 count)
+static u64 gone_of_last(const struct ordered *ordered, u64 count)
 {
-	u64 head = channel_head(channel), gone = 0;
+	u64 head = ordered_head(ordered), gone = 0;
 
 	for (u64 seq = head - count; seq != head; seq++) {
-		struct channel_location at;
+		struct ordered_location at;
 
-		MUST(channel_locate(channel, (u32)*channel_entry(channel, seq), &at));
+		MUST(ordered_locate(ordered, (u32)*ordered_entry(ordered, seq), &at));
 		gone += seq_before(seq, at.block->floor);
 	}
 	return gone;
 }
 
-static struct channel_writer *contexts_of(const struct rig *rig)
+static struct ordered_writer *contexts_of(const struct rig *rig)
 {
-	u32 count = rig->channel.geometry.nr_cpus * KARENA_CHANNEL_NESTING;
-	struct channel_writer *writers = calloc(count, sizeof(*writers));
+	u32 count = rig->ordered.channel.geometry.nr_cpus * KARENA_CHANNEL_NESTING;
+	struct ordered_writer *writers = calloc(count, sizeof(*writers));
 
 	for (u32 i = 0; i < count; i++)
-		channel_writer_init_cpu(&writers[i], &rig->channel, i);
+		ordered_writer_init_cpu(&writers[i], &rig->ordered, i);
 	return writers;
 }
 
@@ -379,18 +379,18 @@ TEST(reservations_are_refused_before_a_promised_message_goes)
 
 	for (u32 i = 0; i < ARRAY_SIZE(max_sizes); i++) {
 		struct rig *rig = rig_for_cpus(CONFIG(.max_size = max_sizes[i]), 64);
-		const struct karena_channel_geometry *geometry = &rig->channel.geometry;
+		const struct karena_channel_geometry *geometry = &rig->ordered.channel.geometry;
 		const struct karena_channel_tier *tier = &geometry->tiers[geometry->nr_tiers - 1];
-		struct channel_writer *writers = contexts_of(rig);
+		struct ordered_writer *writers = contexts_of(rig);
 		u32 open = 0;
 
 		for (u32 sent = 0; sent < 3 * tier->nr_blocks; sent++)
 			ASSERT_EQ(0, publish_blank(writers, tier->max_size));
-		while (!channel_reserve(&writers[open], tier->max_size))
+		while (!ordered_reserve(&writers[open], tier->max_size))
 			open++;
-		ASSERT_EQ(-ENOMEM, channel_reserve(&writers[open], tier->max_size));
+		ASSERT_EQ(-ENOMEM, ordered_reserve(&writers[open], tier->max_size));
 		ASSERT_EQ(geometry->config.max_writers + geometry->config.max_views, open);
-		ASSERT_EQ(0, gone_of_last(&rig->channel, tier->keeps));
+		ASSERT_EQ(0, gone_of_last(&rig->ordered, tier->keeps));
 		free(writers);
 		rig_free(rig);
 	}
@@ -399,7 +399,7 @@ TEST(reservations_are_refused_before_a_promised_message_goes)
 TEST(slow_viewer_costs_another_subscriber_nothing)
 {
 	struct rig *rig = rig_for_cpus(CONFIG(), 2);
-	const struct karena_channel_tier *tier = &rig->channel.geometry.tiers[1];
+	const struct karena_channel_tier *tier = &rig->ordered.channel.geometry.tiers[1];
 	const u32 older = 50, small = 3000;
 	struct receiver viewer;
 	struct sender sender = {};
@@ -413,29 +413,29 @@ TEST(slow_viewer_costs_another_subscriber_nothing)
 	/* It is always at the oldest message, whose block is the next to be claimed. */
 	for (u32 sent = older; sent < tier->keeps; sent++) {
 		if (sent % 2) {
-			channel_release(&viewer.reader, 0);
-			ASSERT_EQ(0, channel_view(&viewer.reader, &viewer.last));
+			channel_release(&viewer.reader.common, 1);
+			ASSERT_EQ(0, ordered_view(&viewer.reader.common, &viewer.last));
 		}
 		ASSERT_EQ(0, publish_blank(&sender.writer, tier->max_size));
 	}
-	ASSERT_EQ(0, gone_of_last(&rig->channel, tier->keeps + small));
-	ASSERT_LT(0, viewer.reader.lost);
+	ASSERT_EQ(0, gone_of_last(&rig->ordered, tier->keeps + small));
+	ASSERT_LT(0, viewer.reader.common.lost);
 	receiver_leave(&viewer);
 	rig_free(rig);
 }
 
 static void publish_longest(void *arg)
 {
-	struct channel_writer *writer = arg;
+	struct ordered_writer *writer = arg;
 
-	MUST(!publish_blank(writer, writer->channel->geometry.config.max_size));
+	MUST(!publish_blank(writer, writer->ordered->channel.geometry.config.max_size));
 }
 
 TEST(publisher_that_resumes_in_a_huge_tier_takes_no_recent_block)
 {
 	struct rig *rig = rig_for_cpus(CONFIG(.capacity = 1 << 16, .max_size = 5 * KIB), 1);
-	u32 meanwhile = rig->channel.geometry.tiers[0].keeps - 4;
-	struct channel_writer *writers = contexts_of(rig);
+	u32 meanwhile = rig->ordered.channel.geometry.tiers[0].keeps - 4;
+	struct ordered_writer *writers = contexts_of(rig);
 	struct frozen *stale;
 	u64 step;
 
@@ -445,7 +445,7 @@ TEST(publisher_that_resumes_in_a_huge_tier_takes_no_recent_block)
 		for (u32 sent = 0; sent < SCALED(meanwhile); sent++)
 			publish_longest(&writers[1]);
 		frozen_resume(stale);
-		ASSERT_EQ(0, gone_of_last(&rig->channel, rig_published(rig) - before));
+		ASSERT_EQ(0, gone_of_last(&rig->ordered, rig_published(rig) - before));
 		/* Three fill a block, so that the next claims one again. */
 		publish_longest(writers);
 		publish_longest(writers);
@@ -459,7 +459,7 @@ TEST(whole_ring_is_kept_with_all_contexts_of_64_cpus_in_use)
 {
 	struct rig *rig = rig_for_cpus(CONFIG(.max_size = 256, .flags = KARENA_CHANNEL_F_BPF_ONLY),
 				       64);
-	struct channel_writer *writers = contexts_of(rig);
+	struct ordered_writer *writers = contexts_of(rig);
 	struct prng rng = { 1 };
 
 	for (u32 sent = 1; sent <= SCALED(64) * 1024; sent++) {
@@ -467,52 +467,52 @@ TEST(whole_ring_is_kept_with_all_contexts_of_64_cpus_in_use)
 
 		publish_longest(&writers[who]);
 		if (who % KARENA_CHANNEL_NESTING)
-			channel_writer_park(&writers[who]);
+			ordered_writer_park(&writers[who]);
 		if (sent % 1024 == 0)
-			ASSERT_EQ(0, gone_of_last(&rig->channel, min_t(u32, sent, 4096)));
+			ASSERT_EQ(0, gone_of_last(&rig->ordered, min_t(u32, sent, 4096)));
 	}
 	free(writers);
 	rig_free(rig);
 }
 
 /* Leave the blocks as a publisher of version 0.1 would, which neither counts nor stamps. */
-static void publish_unstamped(struct channel_writer *writer)
+static void publish_unstamped(struct ordered_writer *writer)
 {
-	const struct channel *channel = writer->channel;
+	const struct ordered *ordered = writer->ordered;
 	struct karena_channel_block *block;
 	u64 stamp;
 
-	MUST(!channel_reserve(writer, channel->geometry.config.max_size));
-	block = &channel->blocks[writer->large];
+	MUST(!ordered_reserve(writer, ordered->channel.geometry.config.max_size));
+	block = &ordered->blocks[writer->large];
 	stamp = block->stamp;
-	MUST(!channel_commit(writer, channel->geometry.config.max_size));
+	MUST(!ordered_commit(writer, ordered->channel.geometry.config.max_size));
 	block->stamp = stamp;
-	channel->control->filled[1]--;
+	ordered->control->filled[1]--;
 }
 
 TEST(messages_of_released_publishers_are_kept_and_block_nobody)
 {
 	struct rig *rig = rig_for_cpus(CONFIG(.max_size = 8 * KIB, .budget = 64 * KIB), 1);
-	const struct karena_channel_tier *tier = &rig->channel.geometry.tiers[1];
-	struct channel_writer *writers = contexts_of(rig);
+	const struct karena_channel_tier *tier = &rig->ordered.channel.geometry.tiers[1];
+	struct ordered_writer *writers = contexts_of(rig);
 	struct prng rng = { 1 };
 
 	for (u32 sent = 0; sent < tier->nr_blocks; sent++)
 		publish_unstamped(writers);
 	for (u32 sent = 0; sent < 1000; sent++) {
-		rig->channel.control->tiers[1].hand = prng_below(&rng, tier->nr_blocks);
+		rig->ordered.control->tiers[1].hand = prng_below(&rng, tier->nr_blocks);
 		if (prng_below(&rng, 1000) < sent)
 			publish_longest(writers);
 		else
 			publish_unstamped(writers);
-		ASSERT_EQ(0, gone_of_last(&rig->channel, tier->keeps));
+		ASSERT_EQ(0, gone_of_last(&rig->ordered, tier->keeps));
 	}
 	free(writers);
 	rig_free(rig);
 }
 
 struct rival {
-	struct channel_writer writer;
+	struct ordered_writer writer;
 	struct frozen *frozen;
 	u32 len, sent;
 	u32 *unserved; /* rivals that have yet to publish */
@@ -539,7 +539,7 @@ static void contend(u32 cpus, u32 len)
 
 	for (u32 i = 0; i < cpus; i++) {
 		rivals[i] = (struct rival){ .len = len, .unserved = &unserved };
-		channel_writer_init_cpu(&rivals[i].writer, &rig->channel,
+		ordered_writer_init_cpu(&rivals[i].writer, &rig->ordered,
 					i * KARENA_CHANNEL_NESTING);
 		rivals[i].frozen = freeze_at(publish_for_ever, &rivals[i], 1);
 	}

@@ -11,7 +11,7 @@
 TEST(sizes_at_the_edges_of_every_tier_arrive_whole)
 {
 	struct rig *rig = rig_new(.max_size = 8 * MIB);
-	const struct karena_channel_geometry *geometry = &rig->channel.geometry;
+	const struct karena_channel_geometry *geometry = &rig->ordered.channel.geometry;
 	struct channel_message empty;
 	struct receiver receiver;
 	struct sender sender = {};
@@ -27,10 +27,10 @@ TEST(sizes_at_the_edges_of_every_tier_arrive_whole)
 			ASSERT_EQ(len, receiver.last.len);
 		}
 	}
-	ASSERT_EQ(-EMSGSIZE, channel_reserve(&sender.writer, 8 * MIB + 1));
-	ASSERT_EQ(-EMSGSIZE, channel_reserve(&sender.writer, (1ULL << 32) + 8));
-	ASSERT_EQ(0, channel_publish(&sender.writer, NULL, 0));
-	ASSERT_EQ(0, channel_read(&receiver.reader, NULL, 0, &empty));
+	ASSERT_EQ(-EMSGSIZE, ordered_reserve(&sender.writer, 8 * MIB + 1));
+	ASSERT_EQ(-EMSGSIZE, ordered_reserve(&sender.writer, (1ULL << 32) + 8));
+	ASSERT_EQ(0, ordered_publish(&sender.writer, NULL, 0));
+	ASSERT_EQ(0, channel_read(&receiver.reader.common, NULL, 0, &empty));
 	ASSERT_EQ(0, empty.len);
 	receiver_leave(&receiver);
 	rig_free(rig);
@@ -76,7 +76,8 @@ FIXTURE_TEARDOWN(pair)
 TEST_F(pair, slow_reader_learns_exactly_what_it_lost)
 {
 	for (u64 count = 1; count < 200; count++) {
-		u64 from = self->receiver.reader.next, lost = count > 64 ? count - 64 : 0;
+		u64 from = self->receiver.reader.common.next_seq,
+		    lost = count > 64 ? count - 64 : 0;
 
 		sender_burst(&self->sender, 64, count);
 		ASSERT_EQ(0, receiver_copy(&self->receiver));
@@ -88,7 +89,7 @@ TEST_F(pair, slow_reader_learns_exactly_what_it_lost)
 
 TEST_F(pair, head_is_found_from_a_hint_of_any_age)
 {
-	u64 *hint = &self->rig->channel.control->hint;
+	u64 *hint = &self->rig->ordered.control->hint;
 
 	for (u64 age = 0; age < 300; age++) {
 		sender_burst(&self->sender, 16, 1);
@@ -106,18 +107,18 @@ TEST_F(pair, head_is_found_from_a_hint_of_any_age)
 
 TEST_F(pair, history_goes_back_to_the_first_message_or_the_ring_s_end)
 {
-	const struct channel *channel = &self->rig->channel;
+	const struct ordered *ordered = &self->rig->ordered;
 	u64 first = variant->first_seq;
 
-	ASSERT_EQ(first, channel_history(channel, first, 10));
-	ASSERT_EQ(first, channel_history(channel, first + 7, 10));
-	ASSERT_EQ(first + 140, channel_history(channel, first + 150, 10));
-	ASSERT_EQ(first + 150 - 64, channel_history(channel, first + 150, U64_MAX));
+	ASSERT_EQ(first, ordered_history(ordered, first, 10));
+	ASSERT_EQ(first, ordered_history(ordered, first + 7, 10));
+	ASSERT_EQ(first + 140, ordered_history(ordered, first + 150, 10));
+	ASSERT_EQ(first + 150 - 64, ordered_history(ordered, first + 150, U64_MAX));
 }
 
 TEST_F(pair, over_its_budget_a_tier_keeps_the_newest)
 {
-	u32 keeps = self->rig->channel.geometry.tiers[1].keeps;
+	u32 keeps = self->rig->ordered.channel.geometry.tiers[1].keeps;
 
 	for (u32 count = keeps; count < 100; count++) {
 		u64 before = self->receiver.tally.received;
@@ -133,17 +134,17 @@ TEST_F(pair, over_its_budget_a_tier_keeps_the_newest)
 
 TEST_F(pair, discards_and_short_commits_cost_no_large_block)
 {
-	struct channel_writer *writer = &self->sender.writer;
+	struct ordered_writer *writer = &self->sender.writer;
 
 	sender_burst(&self->sender, 8 * KIB, 4);
 	for (int i = 0; i < 50; i++) {
-		ASSERT_EQ(0, channel_reserve(writer, 8 * KIB));
-		channel_discard(writer);
-		ASSERT_EQ(0, channel_reserve(writer, 6 * KIB));
-		ASSERT_EQ(-EMSGSIZE, channel_commit(writer, 6 * KIB + 1));
-		ASSERT_EQ(0, channel_reserve(writer, 8 * KIB));
-		payload_fill(channel_reserved_data(writer), 0, self->sender.sent++, 100);
-		ASSERT_EQ(0, channel_commit(writer, 100));
+		ASSERT_EQ(0, ordered_reserve(writer, 8 * KIB));
+		ordered_discard(writer);
+		ASSERT_EQ(0, ordered_reserve(writer, 6 * KIB));
+		ASSERT_EQ(-EMSGSIZE, ordered_commit(writer, 6 * KIB + 1));
+		ASSERT_EQ(0, ordered_reserve(writer, 8 * KIB));
+		payload_fill(writer->common.data, 0, self->sender.sent++, 100);
+		ASSERT_EQ(0, ordered_commit(writer, 100));
 	}
 	receiver_drain(&self->receiver);
 	ASSERT_EQ(54, self->receiver.tally.received);
@@ -155,20 +156,20 @@ TEST_F(pair, small_buffer_leaves_the_message)
 	u64 room[12];
 
 	sender_burst(&self->sender, 97, 1);
-	ASSERT_EQ(-EMSGSIZE, channel_read(&self->receiver.reader, room, sizeof(room), &got));
+	ASSERT_EQ(-EMSGSIZE, channel_read(&self->receiver.reader.common, room, sizeof(room), &got));
 	ASSERT_EQ(97, got.len);
 	ASSERT_EQ(0, receiver_copy(&self->receiver));
 }
 
 TEST_F(pair, pool_held_by_reservations_refuses_and_recovers)
 {
-	u32 blocks = self->rig->channel.geometry.tiers[1].nr_blocks;
+	u32 blocks = self->rig->ordered.channel.geometry.tiers[1].nr_blocks;
 	struct sender holders[10] = {};
 
 	ASSERT_EQ(ARRAY_SIZE(holders), blocks);
 	for (u32 i = 0; i < blocks; i++) {
 		sender_join(&holders[i], self->rig, i + 1);
-		ASSERT_EQ(0, channel_reserve(&holders[i].writer, 8 * KIB));
+		ASSERT_EQ(0, ordered_reserve(&holders[i].writer, 8 * KIB));
 	}
 	ASSERT_EQ(-ENOMEM, sender_send(&self->sender, 8 * KIB));
 	ASSERT_EQ(0, sender_send(&self->sender, 64));
@@ -186,7 +187,7 @@ TEST_F(pair, publishers_that_die_with_a_reservation_cost_nothing)
 	sender_burst(&self->sender, 5 * KIB, 4);
 	for (int i = 0; i < 200; i++) {
 		sender_join(&victim, self->rig, 1);
-		ASSERT_EQ(0, channel_reserve(&victim.writer, i % 2 ? 8 * KIB : 5 * KIB));
+		ASSERT_EQ(0, ordered_reserve(&victim.writer, i % 2 ? 8 * KIB : 5 * KIB));
 		sender_reap(&victim);
 	}
 	receiver_drain(&self->receiver);
@@ -200,7 +201,7 @@ static void send_longest_small(void *sender)
 
 TEST_F(pair, block_that_a_dying_publisher_finds_full_is_still_counted)
 {
-	const struct channel *channel = &self->rig->channel;
+	const struct ordered *ordered = &self->rig->ordered;
 	u32 record = channel_record_size(5 * KIB);
 	struct frozen *victim;
 	u64 step = 0, filled;
@@ -209,7 +210,7 @@ TEST_F(pair, block_that_a_dying_publisher_finds_full_is_still_counted)
 		do
 			send_longest_small(&self->sender);
 		while (self->sender.writer.room >= record);
-		filled = channel->control->filled[0];
+		filled = ordered->control->filled[0];
 		sender_reap(&self->sender);
 		sender_join(&self->sender, self->rig, 0);
 
@@ -219,7 +220,7 @@ TEST_F(pair, block_that_a_dying_publisher_finds_full_is_still_counted)
 		sender_reap(&self->sender);
 		sender_join(&self->sender, self->rig, 0);
 		send_longest_small(&self->sender);
-		ASSERT_LT(filled, channel->control->filled[0]);
+		ASSERT_LT(filled, ordered->control->filled[0]);
 	} while (victim);
 }
 
@@ -230,7 +231,7 @@ TEST_F(pair, views_stay_whole_while_the_ring_wraps)
 	struct receiver viewer;
 
 	receiver_join(&viewer, self->rig, 1, 3);
-	ASSERT_EQ(0, channel_grant(&self->rig->channel, 2, 1));
+	ASSERT_EQ(0, channel_grant(&self->rig->ordered.channel, 2, 1));
 	for (int i = 0; i < 3; i++) {
 		sender_burst(&self->sender, lens[i], 1);
 		ASSERT_EQ(0, receiver_view(&viewer));
@@ -247,7 +248,7 @@ TEST_F(pair, views_stay_whole_while_the_ring_wraps)
 	ASSERT_EQ(-ENOBUFS, receiver_view(&viewer));
 	for (int i = 0; i < 3; i++)
 		receiver_release(&viewer, &views[i], i);
-	ASSERT_EQ(-EINVAL, channel_release(&viewer.reader, views[0].view));
+	ASSERT_EQ(-EINVAL, channel_release(&viewer.reader.common, views[0].view));
 	receiver_drain(&viewer);
 	receiver_leave(&viewer);
 }
@@ -259,12 +260,12 @@ static void send_large(void *sender)
 
 TEST_F(pair, subscriber_that_chases_a_claim_with_its_views_stops_nothing)
 {
-	const struct channel *channel = &self->rig->channel;
-	const struct karena_channel_tier *tier = &channel->geometry.tiers[1];
-	u32 *views = channel_page(channel, 1)->views;
+	const struct ordered *ordered = &self->rig->ordered;
+	const struct karena_channel_tier *tier = &ordered->channel.geometry.tiers[1];
+	u32 *views = channel_page(&ordered->channel, 1)->views;
 	struct prng rng = { 1 };
 
-	ASSERT_EQ(7, channel_grant(channel, 1, 3));
+	ASSERT_EQ(7, channel_grant(&ordered->channel, 1, 3));
 	for (int round = 0; round < SCALED(1000); round++) {
 		struct frozen *claimer = freeze_at(send_large, &self->sender, 1);
 
@@ -275,7 +276,7 @@ TEST_F(pair, subscriber_that_chases_a_claim_with_its_views_stops_nothing)
 			for (u32 i = 0; i < tier->nr_blocks && view < 3; i++) {
 				u32 number = tier->first_block + (start + i) % tier->nr_blocks;
 
-				if (channel->blocks[number].owner)
+				if (ordered->blocks[number].owner)
 					views[view++] = number + 1;
 			}
 		}
@@ -287,16 +288,16 @@ TEST_F(pair, subscriber_that_chases_a_claim_with_its_views_stops_nothing)
 
 TEST_F(pair, publisher_stopped_among_viewed_blocks_holds_one_at_most)
 {
-	const struct channel *channel = &self->rig->channel;
-	const struct karena_channel_tier *tier = &channel->geometry.tiers[1];
+	const struct ordered *ordered = &self->rig->ordered;
+	const struct karena_channel_tier *tier = &ordered->channel.geometry.tiers[1];
 	struct karena_channel_stats stats;
 	struct frozen *claimer;
 
-	ASSERT_EQ(7, channel_grant(channel, 1, 3));
+	ASSERT_EQ(7, channel_grant(&ordered->channel, 1, 3));
 	for (u32 view = 0; view < 3; view++)
-		channel_page(channel, 1)->views[view] = tier->first_block + view + 1;
+		channel_page(&ordered->channel, 1)->views[view] = tier->first_block + view + 1;
 	for (claimer = freeze_at(send_large, &self->sender, 1); frozen_advance(claimer, 1);) {
-		channel_census(channel, &self->rig->truth, &stats);
+		ordered_census(ordered, &self->rig->truth, &stats);
 		ASSERT_GE(1, stats.blocks_publishers);
 	}
 	ASSERT_EQ(0, receiver_copy(&self->receiver));
@@ -317,11 +318,11 @@ TEST_F(pair, short_lived_publishers_share_blocks)
 }
 
 /* Write junk, of a kind that @rng chooses, over some of the shared part but for the data. */
-static void scribble(const struct channel *channel, struct prng *rng)
+static void scribble(const struct ordered *ordered, struct prng *rng)
 {
-	const struct karena_channel_geometry *geometry = &channel->geometry;
-	u64 *words = (u64 *)channel->control;
-	u64 total = (geometry->ring_offset - geometry->shared_offset) / 8 + channel->mask + 1;
+	const struct karena_channel_geometry *geometry = &ordered->channel.geometry;
+	u64 *words = (u64 *)ordered->control;
+	u64 total = (geometry->ring_offset - geometry->shared_offset) / 8 + ordered->mask + 1;
 	u64 count = 1 + (prng_below(rng, total) >> prng_below(rng, 8));
 	u64 from = prng_below(rng, total - count + 1), kind = prng_below(rng, 5);
 
@@ -335,25 +336,26 @@ static void scribble(const struct channel *channel, struct prng *rng)
 
 TEST_F(pair, any_junk_is_survived_and_then_repaired)
 {
-	struct channel_reader *reader = &self->receiver.reader;
-	const struct channel *channel = &self->rig->channel;
+	struct ordered_reader *reader = &self->receiver.reader;
+	const struct ordered *ordered = &self->rig->ordered;
 	struct channel_message got;
 
 	for_each_seed(seed, SCALED(600)) {
 		struct prng rng = { seed };
 
-		scribble(channel, &rng);
+		scribble(ordered, &rng);
 		/* Any result will do, so long as it comes, and from within the region. */
 		for (u64 i = prng_below(&rng, 80); i; i--) {
 			sender_send(&self->sender, i % 4 ? 3 * KIB : 8 * KIB);
-			channel_read(reader, self->receiver.buffer, 8 * KIB, &got);
+			channel_read(&reader->common, self->receiver.buffer, 8 * KIB, &got);
 		}
 		rig_is_healthy(self->rig);
-		channel_repair(channel, &self->rig->truth);
+		ordered_repair(ordered, &self->rig->truth);
 		ASSERT_TRUE(rig_is_healthy(self->rig));
-		ASSERT_EQ(-EAGAIN, channel_read(reader, self->receiver.buffer, 8 * KIB, &got));
+		ASSERT_EQ(-EAGAIN,
+			  channel_read(&reader->common, self->receiver.buffer, 8 * KIB, &got));
 
-		self->receiver.tally.next_seq = channel_head(channel) - reader->gap;
+		self->receiver.tally.next_seq = ordered_head(ordered) - reader->gap;
 		for (int i = 0; i < 70; i++) {
 			sender_burst(&self->sender, i % 4 ? 3 * KIB : 8 * KIB, 1);
 			ASSERT_EQ(0, receiver_copy(&self->receiver));
@@ -365,8 +367,8 @@ TEST_F(pair, any_junk_is_survived_and_then_repaired)
 
 TEST_F(pair, repair_keeps_the_numbering_while_any_witness_is_left)
 {
-	const struct channel *channel = &self->rig->channel;
-	size_t ring_bytes = (channel->mask + 1) * 8;
+	const struct ordered *ordered = &self->rig->ordered;
+	size_t ring_bytes = (ordered->mask + 1) * 8;
 
 	for (int wiped = 1; wiped < 4; wiped++) {
 		u64 before = rig_published(self->rig) + 150;
@@ -374,41 +376,41 @@ TEST_F(pair, repair_keeps_the_numbering_while_any_witness_is_left)
 		sender_burst(&self->sender, 64, 150);
 		receiver_drain(&self->receiver);
 		if (wiped & 1)
-			memset(channel->ring, 0xa5, ring_bytes);
+			memset(ordered->ring, 0xa5, ring_bytes);
 		if (wiped & 2)
-			memset(channel->control, 0xa5, sizeof(*channel->control));
+			memset(ordered->control, 0xa5, sizeof(*ordered->control));
 		ASSERT_FALSE(rig_is_healthy(self->rig));
-		channel_repair(channel, &self->rig->truth);
+		ordered_repair(ordered, &self->rig->truth);
 		ASSERT_EQ(before, rig_published(self->rig));
 	}
 }
 
 TEST_F(pair, subscriber_has_no_say_in_a_repair_of_an_idle_channel)
 {
-	const struct channel *channel = &self->rig->channel;
+	const struct ordered *ordered = &self->rig->ordered;
 
 	for (int round = 0; round < 3; round++) {
 		sender_burst(&self->sender, 64, round % 2 ? 0 : 5);
 		ASSERT_TRUE(rig_is_healthy(self->rig));
-		channel_page(channel, 1)->received = 1;
-		channel_page(channel, 1)->next_seq = channel_head(channel) + (1ULL << 40);
-		*(round < 2 ? &channel->control->tiers[0].hand :
-			      channel_entry(channel, channel_head(channel))) = U64_MAX;
-		channel_repair(channel, &self->rig->truth);
+		channel_page(&ordered->channel, 1)->received = 1;
+		channel_page(&ordered->channel, 1)->next_seq = ordered_head(ordered) + (1ULL << 40);
+		*(round < 2 ? &ordered->control->tiers[0].hand :
+			      ordered_entry(ordered, ordered_head(ordered))) = U64_MAX;
+		ordered_repair(ordered, &self->rig->truth);
 		ASSERT_EQ(self->sender.sent, rig_published(self->rig));
 	}
 }
 
 TEST_F(pair, reader_that_is_past_a_repairs_head_misses_no_later_message)
 {
-	const struct channel *channel = &self->rig->channel;
+	const struct ordered *ordered = &self->rig->ordered;
 
 	sender_burst(&self->sender, 64, 5);
 	receiver_drain(&self->receiver);
 	/* The last commit leaves no trace. */
-	channel->control->hint--;
-	memset(channel->ring, 0xa5, (channel->mask + 1) * 8);
-	channel_repair(channel, &self->rig->truth);
+	ordered->control->hint--;
+	memset(ordered->ring, 0xa5, (ordered->mask + 1) * 8);
+	ordered_repair(ordered, &self->rig->truth);
 	ASSERT_EQ(4, rig_published(self->rig));
 
 	sender_burst(&self->sender, 64, 2);
@@ -419,49 +421,49 @@ TEST_F(pair, reader_that_is_past_a_repairs_head_misses_no_later_message)
 
 TEST_F(pair, freed_block_keeps_its_end_while_the_ring_is_closed)
 {
-	const struct channel *channel = &self->rig->channel;
+	const struct ordered *ordered = &self->rig->ordered;
 	u64 head;
 
-	channel_repair(channel, &self->rig->truth);
+	ordered_repair(ordered, &self->rig->truth);
 	sender_burst(&self->sender, 64, 5);
-	head = channel->control->hint--;
-	for (u64 seq = head; seq <= head + channel->mask; seq++)
-		*channel_entry(channel, seq) = channel_make_entry(channel, seq - (1ULL << 32), 0);
-	channel_writer_park(&self->sender.writer);
+	head = ordered->control->hint--;
+	for (u64 seq = head; seq <= head + ordered->mask; seq++)
+		*ordered_entry(ordered, seq) = ordered_make_entry(ordered, seq - (1ULL << 32), 0);
+	ordered_writer_park(&self->sender.writer);
 	ASSERT_EQ(head, self->sender.writer.block->end);
-	channel_repair(channel, &self->rig->truth);
+	ordered_repair(ordered, &self->rig->truth);
 }
 
 TEST_F(pair, diagnosis_names_each_kind_of_damage)
 {
-	const struct channel *channel = &self->rig->channel;
+	const struct ordered *ordered = &self->rig->ordered;
 	struct karena_channel_health health = {};
-	struct channel_location at;
-	u64 *entry = channel_entry(channel, variant->first_seq + 1);
+	struct ordered_location at;
+	u64 *entry = ordered_entry(ordered, variant->first_seq + 1);
 
 	sender_burst(&self->sender, 8 * KIB, 3);
-	ASSERT_TRUE(channel_locate(channel, (u32)*entry, &at));
+	ASSERT_TRUE(ordered_locate(ordered, (u32)*entry, &at));
 
 	const struct {
 		u64 *word, junk;
 		const u32 *count;
 	} cases[] = {
-		{ &channel->control->hint, variant->first_seq + 4, &health.bad_control },
-		{ &channel->control->tiers[1].hand, U64_MAX, &health.bad_control },
-		{ &channel_slot(channel, 3)->drops[0], U64_MAX, &health.bad_control },
-		{ channel_entry(channel, variant->first_seq + 30), 0, &health.bad_entries },
+		{ &ordered->control->hint, variant->first_seq + 4, &health.bad_control },
+		{ &ordered->control->tiers[1].hand, U64_MAX, &health.bad_control },
+		{ &channel_slot(&ordered->channel, 3)->drops[0], U64_MAX, &health.bad_control },
+		{ ordered_entry(ordered, variant->first_seq + 30), 0, &health.bad_entries },
 		{ entry, *entry | 0xfff00000, &health.bad_entries },
 		{ (u64 *)at.record, U64_MAX, &health.bad_messages },
 		{ &at.block->floor, variant->first_seq + 4, &health.bad_blocks },
 		{ &at.block->end, variant->first_seq, &health.bad_blocks },
-		{ &at.block->owner, CHANNEL_OWNER_PROCESS(5), &health.leaked_blocks },
+		{ &at.block->owner, ORDERED_OWNER_PROCESS(5), &health.leaked_blocks },
 	};
 
 	for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
 		u64 sound = *cases[i].word;
 
 		*cases[i].word = cases[i].junk;
-		channel_diagnose(channel, &self->rig->truth, &health);
+		ordered_diagnose(ordered, &self->rig->truth, &health);
 		EXPECT_EQ(1, *cases[i].count) TH_LOG("case %zu", i);
 		EXPECT_EQ(0, health.healthy);
 		*cases[i].word = sound;
@@ -472,7 +474,7 @@ TEST_F(pair, diagnosis_names_each_kind_of_damage)
 /* Keep a reader a whole ring behind @senders, of which the later ones are ever slower. */
 static u64 losses_a_ring_behind(struct rig *rig, u32 nr_senders, u32 (*size)(struct prng *))
 {
-	u64 capacity = rig->channel.geometry.config.capacity, lost;
+	u64 capacity = rig->ordered.channel.geometry.config.capacity, lost;
 	struct sender senders[32] = {};
 	struct receiver receiver;
 	struct prng rng = { 7 };

@@ -2,7 +2,7 @@
 /* The queue: order, its two kinds of nothing, deaths between the steps, and wake-ups. */
 #include <kselftest_harness.h>
 
-#include "core/heap/queue_place.h"
+#include "core/heap/queue_seat.h"
 #include "lib/test_heap.h"
 
 #define PRODUCERS 4
@@ -91,7 +91,7 @@ static void line_end(struct __test_metadata *_metadata, struct line *line, u64 s
 		ASSERT_LE(line->popped[i] - line->producers[i].pushed,
 			  !line->producers[i].finished);
 	ASSERT_EQ(0, queue_length(line->queue));
-	ASSERT_LE(test_heap_settle(line->h), 32 + stranded);
+	ASSERT_LE(test_heap_quiesce(line->h), 32 + stranded);
 	test_heap_free(line->h);
 }
 
@@ -124,7 +124,7 @@ TEST(items_of_any_length_come_out_whole)
 	}
 	ASSERT_EQ(-EMSGSIZE, queue_push_bytes(queue, h->ctx, in, sizeof(in)));
 	ASSERT_EQ(-EAGAIN, queue_pop(queue, h->ctx, out, sizeof(out)));
-	ASSERT_EQ(KARENA_CHUNK_SIZE, test_heap_settle(h));
+	ASSERT_EQ(KARENA_CHUNK_SIZE, test_heap_quiesce(h));
 	test_heap_free(h);
 }
 
@@ -271,20 +271,20 @@ TEST(a_cycle_on_the_way_back_ends_the_walk)
 
 TEST(a_walk_that_a_process_has_overtaken_is_not_taken_up_again)
 {
-	struct queue_place place = {};
+	struct queue_seat place = {};
 	struct line line;
 	u32 calls;
 
 	line_with_break(&line, 2 * QUEUE_MEND_STRIDE);
 	ASSERT_EQ(-EINPROGRESS, queue_take(line.queue, NULL, &place.mend, QUEUE_PEEK, NULL, 0));
-	ASSERT_TRUE(queue_place_claim(&place) && queue_place_settle(&place));
-	ASSERT_FALSE(queue_place_enter(&place));
+	ASSERT_TRUE(queue_seat_claim(&place) && queue_seat_is_ours(&place));
+	ASSERT_FALSE(queue_seat_enter(&place));
 	ASSERT_EQ(-EAGAIN, drain(&line));
-	queue_place_unclaim(&place);
+	queue_seat_unclaim(&place);
 
 	frozen_abandon(freeze_in_break(&line, 2));
 	test_heap_bury(line.h, &line.h->ctx[2]);
-	ASSERT_TRUE(queue_place_enter(&place));
+	ASSERT_TRUE(queue_seat_enter(&place));
 	ASSERT_EQ(16, pop_in_strides(&line, &place.mend, &calls));
 	line_end(_metadata, &line, 0);
 }
@@ -362,7 +362,7 @@ TEST(a_consumer_killed_at_any_step_leaves_a_sound_queue)
 		for (int i = 0; i < count; i++)
 			ASSERT_EQ(4 - count + i, pairs[i].value);
 		ASSERT_EQ(-EAGAIN, queue_peek(line.queue, pairs, sizeof(pairs)));
-		ASSERT_LE(test_heap_settle(line.h), 2 * 32);
+		ASSERT_LE(test_heap_quiesce(line.h), 2 * 32);
 		test_heap_free(line.h);
 	} while (frozen);
 }

@@ -123,7 +123,7 @@ static void race_end(struct __test_metadata *_metadata, struct race *race, u64 s
 	for (u32 i = 0; i < KEYS; i++)
 		call_now(race, DELETE, keys[i]);
 	ASSERT_TRUE(tree_history_linearizable(&model, race->calls, race->count));
-	in_use = test_heap_settle(race->h);
+	in_use = test_heap_quiesce(race->h);
 	ASSERT_LE(in_use, sentinels + stranded);
 	if (!stranded) {
 		ASSERT_EQ(sentinels, in_use);
@@ -291,7 +291,7 @@ TEST_F(race, recovery_does_not_take_a_retired_nodes_epoch_for_the_dead_threads_f
 	for (u32 i = 0; i < KEYS; i++)
 		call_now(&race, DELETE, keys[i]);
 	test_heap_bury(race.h, race.users->ctx);
-	test_heap_settle(race.h);
+	test_heap_quiesce(race.h);
 	race_end(_metadata, &race, LEAF_MEDIUM);
 }
 
@@ -518,7 +518,7 @@ static void run_crowd(struct __test_metadata *_metadata, struct crowd crowd, boo
 	ASSERT_EQ(count, tree_count(crowd.tree));
 	ASSERT_EQ(0, test_verify(crowd.h, crowd.tree));
 	ASSERT_EQ(2 * branch_bytes(shape.form) + test_tree_bytes(crowd.tree),
-		  test_heap_settle(crowd.h));
+		  test_heap_quiesce(crowd.h));
 	test_heap_free(crowd.h);
 }
 

@@ -32,7 +32,7 @@ static void start(FIXTURE_DATA(tree) * self, enum karena_tree_form form, u64 byt
 	self->h = test_heap_new((struct karena_heap_geometry){ .bytes = bytes });
 	self->tree = test_tree(self->h, (struct tree_shape){ form });
 	self->ctx = self->h->ctx;
-	self->baseline = test_heap_settle(self->h);
+	self->baseline = test_heap_quiesce(self->h);
 }
 
 FIXTURE_SETUP(tree)
@@ -81,7 +81,7 @@ static void fill(struct __test_metadata *_metadata, FIXTURE_DATA(tree) * self,
 		ASSERT_EQ(0, tree_insert(self->tree, self->ctx, KEY(key, i), ~i));
 	ASSERT_EQ(0, test_verify(self->h, self->tree));
 	ASSERT_EQ(count, tree_count(self->tree));
-	ASSERT_EQ(self->baseline + test_tree_bytes(self->tree), test_heap_settle(self->h));
+	ASSERT_EQ(self->baseline + test_tree_bytes(self->tree), test_heap_quiesce(self->h));
 }
 
 static void empty(struct __test_metadata *_metadata, FIXTURE_DATA(tree) * self,
@@ -96,7 +96,7 @@ static void empty(struct __test_metadata *_metadata, FIXTURE_DATA(tree) * self,
 	}
 	ASSERT_EQ(-ENOENT, tree_end(self->tree, self->ctx, false, NULL));
 	ASSERT_EQ(0, test_tree_bytes(self->tree));
-	ASSERT_EQ(self->baseline, test_heap_settle(self->h));
+	ASSERT_EQ(self->baseline, test_heap_quiesce(self->h));
 }
 
 #define DEPTH (self->tree->root->tree.depth)
@@ -153,7 +153,7 @@ TEST_F(tree, leaves_shrink_when_most_of_their_keys_go)
 		if (i % 16)
 			ASSERT_EQ(0, tree_delete(self->tree, self->ctx, KEY(rising, i), NULL));
 	ASSERT_EQ(256 * variant->worst_bytes, test_tree_bytes(self->tree));
-	ASSERT_EQ(self->baseline + 256 * variant->worst_bytes, test_heap_settle(self->h));
+	ASSERT_EQ(self->baseline + 256 * variant->worst_bytes, test_heap_quiesce(self->h));
 }
 
 TEST_F(tree, the_greatest_key_is_not_the_sentinel)
@@ -192,7 +192,7 @@ TEST_F(tree, pop_below_takes_many_leaves_in_order_and_stops_at_its_bound)
 		}
 	} while (count);
 	ASSERT_EQ(2000 - 1234, tree_count(self->tree));
-	ASSERT_EQ(self->baseline + test_tree_bytes(self->tree), test_heap_settle(self->h));
+	ASSERT_EQ(self->baseline + test_tree_bytes(self->tree), test_heap_quiesce(self->h));
 }
 
 #define MODEL_KEYS 200
@@ -254,7 +254,7 @@ TEST_F(tree, random_operations_agree_with_a_sorted_model)
 			;
 		ASSERT_EQ(0, tree_count(self->tree));
 	}
-	ASSERT_EQ(self->baseline, test_heap_settle(self->h));
+	ASSERT_EQ(self->baseline, test_heap_quiesce(self->h));
 }
 
 /* As the library does, which asks the module to tidy up before it gives up. */
@@ -264,7 +264,7 @@ static u64 fill_the_heap(FIXTURE_DATA(tree) * self, u128 (*key)(u128, u64))
 
 	do {
 		before = count;
-		test_heap_settle(self->h);
+		test_heap_quiesce(self->h);
 		test_heap_trim(self->h);
 		while (!tree_insert(self->tree, self->ctx, KEY(key, count), ~count))
 			count++;
@@ -311,7 +311,7 @@ TEST_F(tree, a_full_heap_refuses_inserts_and_can_be_emptied)
 	ASSERT_EQ(0, tree_count(self->tree));
 	ASSERT_EQ(-ENOMEM, tree_insert(self->tree, other, 1, 1));
 	epoch_exit(&self->h->ctx[2].reader);
-	test_heap_settle(self->h);
+	test_heap_quiesce(self->h);
 	test_heap_trim(self->h);
 	ASSERT_EQ(0, tree_insert(self->tree, other, 1, 1));
 }
@@ -326,7 +326,7 @@ TEST_F(tree, at_its_limit_it_refuses_only_new_keys)
 		count++;
 	ASSERT_EQ(-EDQUOT, err);
 	ASSERT_GE(count, (1 << 16) / variant->usual_bytes);
-	ASSERT_LE(test_heap_settle(self->h) - self->baseline, 1 << 16);
+	ASSERT_LE(test_heap_quiesce(self->h) - self->baseline, 1 << 16);
 	ASSERT_EQ(0, tree_compare_exchange(self->tree, self->ctx, KEY(rising, 0), &expected, 1));
 	ASSERT_EQ(0, tree_add(self->tree, self->ctx, KEY(rising, 0), -2ULL, NULL));
 	empty(_metadata, self, rising, count);
@@ -338,7 +338,7 @@ TEST_F(tree, destroy_frees_every_node)
 	fill(_metadata, self, powers, 64 * key_words(variant->form) + 1);
 	ASSERT_EQ(0, tree_pop(self->tree, self->ctx, true, NULL));
 	tree_destroy(self->tree, self->ctx);
-	ASSERT_EQ(0, test_heap_settle(self->h));
+	ASSERT_EQ(0, test_heap_quiesce(self->h));
 }
 
 /* Verify must fail while @word has @bits flipped, and pass again afterwards. */

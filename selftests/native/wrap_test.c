@@ -28,9 +28,10 @@ static void start_near_limits(struct test_heap *h, u32 near)
 		header->batches[class].top = halves(-(1 + near % 4), 0);
 	for (u32 slot = 0; slot < h->heap.nr_slots; slot++)
 		h->heap.slots[slot].op.id = -((u64)near << 19);
-	for (u32 lane = 0; lane < h->heap.nr_slots * ARRAY_SIZE(h->structures); lane++)
-		h->heap.lanes[lane].count[COUNT_ADDED] = lane % h->heap.nr_slots == 1 ? -(u64)near :
-											0;
+	for (u32 row = 0; row < h->heap.nr_slots * ARRAY_SIZE(h->structures); row++)
+		h->heap.counters[row].count[COUNT_ADDED] = row % h->heap.nr_slots == 1 ?
+								   -(u64)near :
+								   0;
 }
 
 static void use_all(void *arg)
@@ -84,7 +85,7 @@ TEST(all_structures_work_across_every_wrap)
 		while (queue_pop_pairs(h->structures, h->ctx, &(struct karena_pair){}, 1) > 0)
 			;
 		intern_reset(&h->structures[2], h->ctx);
-		ASSERT_EQ(3 * 32, test_heap_settle(h));
+		ASSERT_EQ(3 * 32, test_heap_quiesce(h));
 		ASSERT_EQ(USERS * ROUNDS - near, root->popped);
 		ASSERT_LT(h->heap.header->epoch, 1 << 20);
 		ASSERT_LT((u32)h->heap.header->generation, 100);

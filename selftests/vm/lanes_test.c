@@ -209,9 +209,10 @@ TEST_F(lanes, history_and_a_forked_child_begin_where_they_should)
 	late = SUBSCRIBER(self->channel, .history = 10);
 	ASSERT_EQ(0, take_payload(late, false, 0, &tally));
 	child = child_fork();
-	while (!take_payload(late, false, 0, &tally))
-		continue;
-	must(tally.received == 10 && !tally.lost);
+	/* No further, or the parent might take the child's message. */
+	while (tally.received < 10)
+		must(!take_payload(late, false, 0, &tally));
+	must(!tally.lost);
 	if (!child)
 		_exit(send_payload(publisher, 1, 0, 16));
 	ASSERT_EQ(0, child_wait(child));

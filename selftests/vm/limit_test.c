@@ -69,7 +69,7 @@ TEST(a_user_gets_as_many_default_channels_as_ever)
 
 	if (!child) {
 		KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_EXCL);
-		char name[16];
+		char name[32];
 		int count = -1;
 
 		become_user(2000);

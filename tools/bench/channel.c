@@ -152,7 +152,7 @@ static void send_number(const struct run *run, uint64_t number)
 	run->transport->commit(data, run->size);
 }
 
-/* It reads a word of each cache line, as one who uses the message would. */
+/* Read a word of each cache line, as one who uses the message would. */
 static void receive_number(const struct run *run, uint64_t number)
 {
 	const uint64_t *data;

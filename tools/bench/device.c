@@ -11,10 +11,10 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "core/channel/form.h"
+#include "core/channel/plan.h"
 #include "core/heap/alloc.h"
-#include "core/channel/ordered.h"
 #include "core/heap/epoch.h"
-#include "core/channel/lanes.h"
 #include "core/heap/structure.h"
 #include "native.h"
 
@@ -29,8 +29,8 @@ struct object {
 	struct heap_ctx janitor;
 	bool threads[256];
 	u32 structures;
-	struct channel channel;
-	struct lanes lanes;
+	struct channel_host host;
+	u64 slots;
 	u32 publishers, subscribers;
 };
 
@@ -118,31 +118,47 @@ static void change_threads(struct object *object, bool add, u32 *slot)
 
 static void open_channel(int fd, const struct karena_channel_config *config)
 {
+	const struct channel_form *form = channel_form_of(config);
 	struct karena_channel_geometry geometry;
 	struct object *object;
 	void *base;
 
 	check(!channel_plan(&geometry, config, cpu_count(), getpagesize()));
 	object = object_new(fd, geometry.bytes, &base);
-	channel_attach(&object->channel, &geometry, base, base + geometry.shared_offset);
-	if (channel_has_lanes(&geometry)) {
-		lanes_attach(&object->lanes, &geometry, base, base + geometry.shared_offset);
-		lanes_format(&object->lanes, &geometry);
-	} else {
-		channel_format(&object->channel);
-	}
+	form->attach(&object->host.core, &geometry, base, base + geometry.shared_offset);
+	form->format(&object->host, calloc(1, form->host_bytes(&geometry)), &object->slots);
+}
+
+static void add_publisher(struct object *object, struct karena_channel_publish *how)
+{
+	const struct channel_form *form = object->host.core.common.form;
+
+	how->slot = object->publishers++;
+	how->id = object->publishers;
+	/* One that a forked process had has died since. */
+	if (!form->has_lanes)
+		form->reap(&object->host, how->slot);
+	how->resume_end = form->join(&object->host, how->slot);
+}
+
+static void add_subscriber(struct object *object, struct karena_channel_subscribe *how)
+{
+	const struct channel_form *form = object->host.core.common.form;
+	struct channel_watch *watch = calloc(1, form->watch_bytes(&object->host.core));
+
+	how->slot = object->subscribers++;
+	check(watch && !form->subscribe(&object->host, how, watch));
+	free(watch);
 }
 
 void make_lanes_idle(const struct karena_channel *channel)
 {
-	const struct lanes *lanes = &object_of(karena_channel__fd(channel))->lanes;
-	struct lanes_truth truth = { .facts = calloc(lanes->nr_lanes, sizeof(*truth.facts)) };
+	struct channel_host *host = &object_of(karena_channel__fd(channel))->host;
+	const struct lanes *lanes = &host->core.lanes;
 
-	check(truth.facts);
-	lanes_doze(lanes, &truth);
-	lanes_doze(lanes, &truth);
-	lanes_settle(lanes);
-	free(truth.facts);
+	lanes_doze(lanes, &host->lanes.truth);
+	lanes_doze(lanes, &host->lanes.truth);
+	lanes_make_idle(lanes, lanes->nr_lanes);
 }
 
 static void serve(int fd, unsigned long cmd, void *arg)
@@ -151,11 +167,11 @@ static void serve(int fd, unsigned long cmd, void *arg)
 	struct karena_channel_publish *publish = arg;
 	struct karena_heap_index *index = arg;
 	struct karena_channel_info *info = arg;
-	struct object *object;
 
 	switch (cmd) {
 	case KARENA_IOC_VERSION:
 		((struct karena_version *)arg)->abi = KARENA_ABI_VERSION;
+		((struct karena_version *)arg)->features = U64_MAX;
 		break;
 	case KARENA_IOC_HEAP_OPEN:
 		open_heap(fd, &((struct karena_heap_open *)arg)->geometry);
@@ -171,22 +187,14 @@ static void serve(int fd, unsigned long cmd, void *arg)
 		open_channel(fd, &((struct karena_channel_open *)arg)->config);
 		break;
 	case KARENA_IOC_CHANNEL_INFO:
-		info->version = object_of(fd)->channel.header->version;
-		info->geometry = object_of(fd)->channel.geometry;
+		info->version = object_of(fd)->host.core.common.form->version;
+		info->geometry = object_of(fd)->host.core.common.geometry;
 		break;
 	case KARENA_IOC_CHANNEL_PUBLISH:
-		object = join(fd, object_of(publish->channel_fd));
-		publish->slot = object->publishers++;
-		publish->id = object->publishers;
-		/* One that a forked process had has died since. */
-		if (!object->lanes.pool)
-			channel_reap(&object->channel, publish->slot, &publish->resume_end);
+		add_publisher(join(fd, object_of(publish->channel_fd)), publish);
 		break;
 	case KARENA_IOC_CHANNEL_SUBSCRIBE:
-		object = join(fd, object_of(subscribe->channel_fd));
-		subscribe->slot = object->subscribers++;
-		if (!object->lanes.pool)
-			subscribe->seq = channel_head(&object->channel);
+		add_subscriber(join(fd, object_of(subscribe->channel_fd)), subscribe);
 		break;
 	default:
 		check(cmd == KARENA_IOC_INFO || cmd == KARENA_IOC_QUEUE_CONSUME);

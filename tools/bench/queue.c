@@ -46,7 +46,7 @@ struct item {
 static _Alignas(128) struct __cds_wfcq_head head;
 static _Alignas(128) struct cds_wfcq_tail tail;
 
-/* Its way to take a batch is to splice. */
+/* The peer's way to take a batch is to splice. */
 static void peer_work(void *unused, unsigned int consuming)
 {
 	for (uint64_t n = 0; !consuming && n < ITEMS; n++) {

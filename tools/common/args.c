@@ -32,7 +32,7 @@ static int option_as_of(int *since, int argc, char **argv, const struct long_opt
 			latest = o->since;
 	}
 	*since = latest - 1;
-	/* Its own messages would send the argument to the terminal as it is. */
+	/* getopt_long()'s own messages would send the argument to the terminal as it is. */
 	opterr = 0;
 	return getopt_long(argc, argv, ":h", known, NULL);
 }

@@ -11,7 +11,7 @@
 #include "tools/common/text.h"
 #include "typed.h"
 
-/* It ran, and the answer is no: unhealthy, different, or too few messages in time. */
+/* The command ran, and the answer is no: unhealthy, different, or too few messages in time. */
 #define EXIT_NO 3
 
 #define ARRAY_SIZE(a) (sizeof(a) / sizeof((a)[0]))

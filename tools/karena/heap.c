@@ -236,7 +236,7 @@ static int dump_tree128(struct karena_tree128 *tree, const struct dump *dump)
 
 static int dump_structure(struct karena_heap *heap, struct dump *dump)
 {
-	/* It may have been removed since, and must not be created again. */
+	/* The structure may have been removed since, and must not be created again. */
 	KARENA_OPTS(karena_structure_opts, existing);
 	const char *name = dump->info->name;
 	struct karena_intern *store;

@@ -47,7 +47,7 @@ static void load_system_libbpf(void)
 {
 	void *library;
 
-	/* Its calls to itself must not end in those that the program exports of another copy. */
+	/* libbpf's calls to itself must not end in another copy, which the program exports. */
 	if (libbpf_has(LIBBPF_SETUP))
 		library = dlmopen(LM_ID_NEWLM, LIBBPF_SONAME, RTLD_NOW);
 	else

@@ -316,11 +316,11 @@ struct karena_structure_info {
 	__u32 form;
 };
 
-/* It counts the bytes of a queue or tree. Without this, one that has a max_bytes is -EPROTO. */
+/* The caller counts a queue's or tree's bytes. Without this, one with a max_bytes is -EPROTO. */
 #define KARENA_CAN_CHARGE (1U << 0)
-/* It notices a removal. Without this, the structure cannot be removed until the file closes. */
+/* The caller notices a removal. Without this, the structure stays until the file closes. */
 #define KARENA_CAN_LET_GO (1U << 1)
-/* It knows KARENA_TREE_FAST and KARENA_TREE_WIDE. Without this, such a tree is -EPROTO. */
+/* The caller knows KARENA_TREE_FAST and KARENA_TREE_WIDE. Without this, such a tree is -EPROTO. */
 #define KARENA_CAN_FAST_TREE (1U << 2)
 
 /**

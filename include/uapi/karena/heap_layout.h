@@ -2,7 +2,7 @@
 /*
  * The bytes of a heap, as its mapping shows them:
  *
- *	header, readers, slots, roots, lanes, chunk table	the module's pages
+ *	header, readers, slots, roots, counters, chunk table	the module's pages
  *	chunks							the arena's pages
  *	one chunk of slack					the module's pages
  *	annex, its caches, handles, roster and chunk notes	the module's pages
@@ -167,7 +167,7 @@ struct karena_chunk_note {
 
 #define KARENA_COUNTERS 8
 
-/* One slot's counters for one structure. */
+/* One slot's counters for one structure. In spite of the name, no channel has one. */
 struct karena_lane {
 	__u64 count[KARENA_COUNTERS] __karena_line;
 };

@@ -1,6 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
 /* A channel with lanes in plain memory. */
-#include <sys/mman.h>
 #include <unistd.h>
 
 #include "lanes_rig.h"
@@ -17,17 +16,12 @@ static struct karena_channel_geometry plan_for(u32 cpus, struct karena_channel_c
 static struct lanes_rig *build(struct karena_channel_geometry geometry)
 {
 	struct lanes_rig *rig = calloc(1, sizeof(*rig));
-	size_t page = geometry.page_size;
-	/* Between two pages that fault, to catch any access past the region. */
-	u8 *base = mmap(NULL, geometry.bytes + 2 * page, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1,
-			0);
+	u8 *base = guarded_map(&geometry);
 
-	MUST(rig && base != MAP_FAILED);
-	base += page;
-	MUST(!mprotect(base, geometry.bytes, PROT_READ | PROT_WRITE));
+	MUST(rig);
 	rig->geometry = geometry;
 	lanes_attach(&rig->lanes, &geometry, base, base + geometry.shared_offset);
-	lanes_format(&rig->lanes, &geometry);
+	lanes_format(&rig->lanes);
 	rig->publishers = U64_MAX;
 	rig->truth.publishers = &rig->publishers;
 	rig->truth.facts = calloc(rig->lanes.nr_lanes, sizeof(*rig->truth.facts));
@@ -57,9 +51,7 @@ struct lanes_rig *lanes_rig_tiny(u32 lanes, u32 blocks, u32 block_size, u32 flag
 
 void lanes_rig_free(struct lanes_rig *rig)
 {
-	size_t page = rig->geometry.page_size;
-
-	munmap((u8 *)rig->lanes.header - page, rig->geometry.bytes + 2 * page);
+	guarded_unmap(&rig->lanes.channel);
 	free(rig->truth.facts);
 	free(rig);
 }
@@ -81,7 +73,7 @@ void lanes_rig_quieten(struct lanes_rig *rig)
 {
 	lanes_doze(&rig->lanes, &rig->truth);
 	lanes_doze(&rig->lanes, &rig->truth);
-	lanes_settle(&rig->lanes);
+	lanes_make_idle(&rig->lanes, rig->lanes.nr_lanes);
 }
 
 /* Real threads tick it too, and must not be ordered by it. */
@@ -90,11 +82,10 @@ __attribute__((no_sanitize("thread"))) static u64 tick(struct lanes_rig *rig)
 	return ++rig->now;
 }
 
-static u64 clock_of(const struct lanes_merge *merge)
+/* A receiver's clock_offset_ns is its rig. */
+static u64 clock_of(s64 offset)
 {
-	const u8 *receiver = (const u8 *)merge - offsetof(struct lanes_receiver, reader.merge);
-
-	return tick(((const struct lanes_receiver *)receiver)->rig);
+	return tick((struct lanes_rig *)offset);
 }
 
 void lanes_sender_join(struct lanes_sender *sender, struct lanes_rig *rig, u32 lane)
@@ -115,16 +106,14 @@ int lanes_send(struct lanes_sender *sender, u32 len)
 {
 	struct lanes_writer *writer = &sender->writer;
 	int result = len % 2 ? lanes_reserve(writer, len) : LANES_ASIDE;
-	bool timed = lanes_are_timed(writer->lanes);
-	u64 words[len / 8 + 1];
+	u64 words[len / 8 + 1], time;
 
 	if (result < 0)
 		return result;
-	payload_fill(result ? words : lanes_reserved_data(writer), sender->lane % PAYLOAD_SENDERS,
+	payload_fill(result ? (u8 *)words : writer->common.data, sender->lane % PAYLOAD_SENDERS,
 		     writer->count, len);
-	if (result)
-		return lanes_publish(writer, words, len, timed ? tick(sender->rig) : 0);
-	return lanes_commit(writer, len, timed ? tick(sender->rig) : 0);
+	time = lanes_prepare_time(writer) ? tick(sender->rig) : 0;
+	return result ? lanes_publish(writer, words, len, time) : lanes_commit(writer, len, time);
 }
 
 void lanes_burst(struct lanes_sender *sender, u32 len, u64 count)
@@ -140,33 +129,30 @@ void lanes_receiver_join_as(struct lanes_receiver *receiver, struct lanes_rig *r
 
 	*receiver = (struct lanes_receiver){
 		.rig = rig,
-		.merges = how.flags & KARENA_SUBSCRIBE_F_MERGE,
 		.expected = calloc(lanes->nr_lanes, sizeof(u64)),
 		.buffer = malloc(lanes->max_size),
-		.memory = calloc(1, lanes_reader_bytes(lanes)),
+		.reader = calloc(1, lanes_reader_bytes(lanes)),
 	};
-	lanes_reader_init(&receiver->reader, lanes, calloc(1, sizeof(*receiver->reader.page)), &how,
-			  receiver->memory);
-	receiver->reader.merge.clock = clock_of;
+	how.clock_offset_ns = (s64)rig;
+	lanes_reader_init(receiver->reader, lanes, calloc(1, sizeof(struct karena_subscriber_page)),
+			  &how, clock_of);
 	for (u32 lane = 0; lane < lanes->nr_lanes; lane++)
-		receiver->expected[lane] = receiver->reader.watch.tracks[lane].next;
+		receiver->expected[lane] = receiver->reader->watch.tracks[lane].next;
 }
 
 void lanes_receiver_leave(struct lanes_receiver *receiver)
 {
-	free(receiver->reader.page);
+	free(receiver->reader->common.page);
 	free(receiver->expected);
 	free(receiver->buffer);
-	free(receiver->memory);
+	free(receiver->reader);
 }
 
 int lanes_receive(struct lanes_receiver *receiver)
 {
 	const struct lanes *lanes = &receiver->rig->lanes;
-	struct lanes_message *got = &receiver->last;
-	int err = (receiver->merges ? lanes_read_merged : lanes_read)(&receiver->reader,
-								      receiver->buffer,
-								      lanes->max_size, got);
+	struct channel_message *got = &receiver->last;
+	int err = channel_read(&receiver->reader->common, receiver->buffer, lanes->max_size, got);
 	u64 count = got->seq - lanes->first_seq;
 
 	if (err)
@@ -175,7 +161,7 @@ int lanes_receive(struct lanes_receiver *receiver)
 	MUST(payload_sender(receiver->buffer) == got->lane % PAYLOAD_SENDERS);
 	MUST(payload_number(receiver->buffer) == count);
 	MUST(count == receiver->expected[got->lane] + got->lost);
-	MUST(lanes_share_has(receiver->reader.watch.share, got->lane));
+	MUST(lanes_share_has(receiver->reader->watch.share, got->lane));
 	receiver->expected[got->lane] = count + 1;
 	receiver->received++;
 	receiver->lost += got->lost;
@@ -184,7 +170,7 @@ int lanes_receive(struct lanes_receiver *receiver)
 
 void lanes_drain(struct lanes_receiver *receiver)
 {
-	const struct lanes_reader *reader = &receiver->reader;
+	const struct lanes_reader *reader = receiver->reader;
 	const struct lanes *lanes = &receiver->rig->lanes;
 	struct lanes_share share = reader->watch.share;
 	u64 unreported = 0;
@@ -199,7 +185,7 @@ void lanes_drain(struct lanes_receiver *receiver)
 		     lanes->table[lane].head);
 		unreported += reader->cursors[lane].gap;
 	}
-	MUST(reader->page->received == receiver->received);
-	MUST(reader->page->lost == receiver->lost + unreported);
-	MUST(reader->page->next_seq == lanes->first_seq + lanes_total(lanes, share));
+	MUST(reader->common.page->received == receiver->received);
+	MUST(reader->common.page->lost == receiver->lost + unreported);
+	MUST(reader->common.page->next_seq == lanes->first_seq + lanes_total(lanes, share));
 }

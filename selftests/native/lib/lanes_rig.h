@@ -3,10 +3,7 @@
 #ifndef KARENA_TEST_LANES_RIG_H
 #define KARENA_TEST_LANES_RIG_H
 
-#include "core/channel/ordered.h"
-#include "core/channel/lanes.h"
-
-#include <channel_payload.h>
+#include "guarded.h"
 
 struct lanes_rig {
 	struct lanes lanes;
@@ -24,15 +21,13 @@ struct lanes_sender {
 };
 
 struct lanes_receiver {
-	struct lanes_reader reader;
+	struct lanes_reader *reader;
 	struct lanes_rig *rig;
-	struct lanes_message last;
-	bool merges;
+	struct channel_message last;
 	u64 *expected; /* by lane: the count that follows the last message */
 	u64 received;
 	u64 lost; /* as messages have said */
 	void *buffer;
-	void *memory;
 };
 
 /* With KARENA_CHANNEL_F_LANES added. */

@@ -1,7 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* A channel in plain memory. */
-#include <sys/mman.h>
-
+/* An ordered channel in plain memory. */
 #include "ordered_rig.h"
 
 #define PAGE 4096
@@ -13,14 +11,9 @@ struct rig *rig_for_cpus(const struct karena_channel_config *config, u32 nr_cpus
 	u8 *base;
 
 	MUST(rig && !channel_plan(&geometry, config, nr_cpus, PAGE));
-	/* Between two pages that fault, to catch any access past the region. */
-	base = mmap(NULL, geometry.bytes + 2 * PAGE, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-	MUST(base != MAP_FAILED);
-	base += PAGE;
-	MUST(!mprotect(base, geometry.bytes, PROT_READ | PROT_WRITE));
-
-	channel_attach(&rig->channel, &geometry, base, base + geometry.shared_offset);
-	channel_format(&rig->channel);
+	base = guarded_map(&geometry);
+	ordered_attach(&rig->ordered, &geometry, base, base + geometry.shared_offset);
+	ordered_format(&rig->ordered);
 	rig->truth.publishers = &rig->publishers;
 	rig->truth.past_head = geometry.config.first_seq;
 	return rig;
@@ -33,7 +26,7 @@ struct rig *rig_of(const struct karena_channel_config *config)
 
 void rig_free(struct rig *rig)
 {
-	munmap((u8 *)rig->channel.header - PAGE, rig->channel.geometry.bytes + 2 * PAGE);
+	guarded_unmap(&rig->ordered.channel);
 	free(rig);
 }
 
@@ -41,7 +34,7 @@ bool rig_is_healthy(struct rig *rig)
 {
 	struct karena_channel_health health = {};
 
-	channel_diagnose(&rig->channel, &rig->truth, &health);
+	ordered_diagnose(&rig->ordered, &rig->truth, &health);
 	return health.healthy;
 }
 
@@ -49,41 +42,42 @@ bool rig_is_idle(struct rig *rig)
 {
 	struct karena_channel_stats stats;
 
-	channel_census(&rig->channel, &rig->truth, &stats);
+	ordered_census(&rig->ordered, &rig->truth, &stats);
 	return stats.blocks_free == stats.blocks && rig_is_healthy(rig);
 }
 
 u64 rig_published(const struct rig *rig)
 {
-	return channel_head(&rig->channel) - rig->channel.geometry.config.first_seq;
+	return ordered_head(&rig->ordered) - rig->ordered.channel.geometry.config.first_seq;
 }
 
 void sender_join(struct sender *sender, struct rig *rig, u32 slot)
 {
-	MUST(slot < rig->channel.geometry.config.max_publishers && !(rig->publishers >> slot & 1));
+	MUST(slot < rig->ordered.channel.geometry.config.max_publishers &&
+	     !(rig->publishers >> slot & 1));
 	rig->publishers |= 1ULL << slot;
 	sender->rig = rig;
 	sender->slot = slot;
-	channel_writer_init(&sender->writer, &rig->channel, slot, slot + 1, rig->resume_ends[slot]);
+	ordered_writer_init(&sender->writer, &rig->ordered, slot, slot + 1, rig->resume_ends[slot]);
 }
 
 void sender_reap(struct sender *sender)
 {
 	struct rig *rig = sender->rig;
 
-	channel_reap(&rig->channel, sender->slot, &rig->resume_ends[sender->slot]);
+	ordered_reap(&rig->ordered, sender->slot, &rig->resume_ends[sender->slot]);
 	rig->publishers &= ~(1ULL << sender->slot);
 }
 
 int sender_send(struct sender *sender, u32 len)
 {
-	int err = channel_reserve(&sender->writer, len);
+	int err = ordered_reserve(&sender->writer, len);
 
 	if (err)
 		return err;
 	/* Numbered before the commit, so that a successor of a dead sender repeats no number. */
-	payload_fill(channel_reserved_data(&sender->writer), sender->slot, sender->sent++, len);
-	err = channel_commit(&sender->writer, len);
+	payload_fill(sender->writer.common.data, sender->slot, sender->sent++, len);
+	err = ordered_commit(&sender->writer, len);
 	return err < 0 ? err : 0;
 }
 
@@ -95,25 +89,26 @@ void sender_burst(struct sender *sender, u32 len, u64 count)
 
 void receiver_join(struct receiver *receiver, struct rig *rig, u32 slot, u32 views)
 {
-	const struct channel *channel = &rig->channel;
+	const struct ordered *ordered = &rig->ordered;
 	const struct karena_channel_subscribe start = {
-		.seq = channel_head(channel),
-		.granted = channel_grant(channel, slot, views),
-		.repairs = channel->header->repairs,
+		.seq = ordered_head(ordered),
+		.granted = channel_grant(&ordered->channel, slot, views),
+		.repairs = ordered->channel.header->repairs,
 	};
 
 	MUST(__builtin_popcountll(start.granted) == (int)views);
 	*receiver = (struct receiver){
 		.tally.next_seq = start.seq,
-		.buffer = malloc(channel->geometry.config.max_size),
+		.buffer = malloc(ordered->channel.geometry.config.max_size),
 		.slot = slot,
 	};
-	channel_reader_init(&receiver->reader, channel, channel_page(channel, slot), &start);
+	ordered_reader_init(&receiver->reader, ordered, channel_page(&ordered->channel, slot),
+			    &start);
 }
 
 void receiver_leave(struct receiver *receiver)
 {
-	channel_revoke(receiver->reader.channel, receiver->slot);
+	channel_revoke(&receiver->reader.ordered->channel, receiver->slot);
 	free(receiver->buffer);
 }
 
@@ -130,21 +125,21 @@ static int count(struct receiver *receiver, int err)
 
 int receiver_copy(struct receiver *receiver)
 {
-	u32 room = receiver->reader.channel->geometry.config.max_size;
+	u32 room = receiver->reader.ordered->channel.geometry.config.max_size;
 
-	return count(receiver,
-		     channel_read(&receiver->reader, receiver->buffer, room, &receiver->last));
+	return count(receiver, channel_read(&receiver->reader.common, receiver->buffer, room,
+					    &receiver->last));
 }
 
 int receiver_view(struct receiver *receiver)
 {
-	return count(receiver, channel_view(&receiver->reader, &receiver->last));
+	return count(receiver, ordered_view(&receiver->reader.common, &receiver->last));
 }
 
 void receiver_release(struct receiver *receiver, const struct channel_message *view, u64 number)
 {
 	MUST(payload_is_whole(view->data, view->len) && payload_number(view->data) == number);
-	MUST(!channel_release(&receiver->reader, view->view));
+	MUST(!channel_release(&receiver->reader.common, view->view));
 }
 
 int receiver_take(struct receiver *receiver)
@@ -152,7 +147,7 @@ int receiver_take(struct receiver *receiver)
 	u64 number;
 	int err;
 
-	if (!receiver->reader.granted)
+	if (!receiver->reader.common.granted)
 		return receiver_copy(receiver);
 	err = receiver_view(receiver);
 	if (err)
@@ -167,14 +162,14 @@ int receiver_take(struct receiver *receiver)
 
 void receiver_drain(struct receiver *receiver)
 {
-	const struct channel_reader *reader = &receiver->reader;
+	const struct ordered_reader *reader = &receiver->reader;
 	int err;
 
 	do
 		err = receiver_take(receiver);
 	while (!err);
 	MUST(err == -EAGAIN);
-	MUST(receiver->tally.next_seq + reader->gap == channel_head(reader->channel));
-	MUST(reader->received == receiver->tally.received);
-	MUST(reader->lost == receiver->tally.lost + reader->gap);
+	MUST(receiver->tally.next_seq + reader->gap == ordered_head(reader->ordered));
+	MUST(reader->common.received == receiver->tally.received);
+	MUST(reader->common.lost == receiver->tally.lost + reader->gap);
 }

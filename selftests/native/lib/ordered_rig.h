@@ -1,31 +1,29 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* A channel in plain memory, with the module's part in joining and leaving played by hand. */
-#ifndef KARENA_TEST_CHANNEL_RIG_H
-#define KARENA_TEST_CHANNEL_RIG_H
+/* An ordered channel in plain memory, with the module's part played by the test. */
+#ifndef KARENA_TEST_ORDERED_RIG_H
+#define KARENA_TEST_ORDERED_RIG_H
 
-#include "core/channel/ordered.h"
-
-#include <channel_payload.h>
+#include "guarded.h"
 
 #define KIB 1024
 #define MIB (1024 * KIB)
 
 struct rig {
-	struct channel channel;
-	struct channel_truth truth;
+	struct ordered ordered;
+	struct ordered_truth truth;
 	u64 publishers;
 	u64 resume_ends[64];
 };
 
 struct sender {
 	struct rig *rig;
-	struct channel_writer writer;
+	struct ordered_writer writer;
 	u32 slot;
 	u64 sent;
 };
 
 struct receiver {
-	struct channel_reader reader;
+	struct ordered_reader reader;
 	struct tally tally;
 	struct channel_message last;
 	void *buffer;
@@ -64,4 +62,4 @@ int receiver_take(struct receiver *receiver);
 /* Take all there is. Then every message since it joined must be received or lost. */
 void receiver_drain(struct receiver *receiver);
 
-#endif /* KARENA_TEST_CHANNEL_RIG_H */
+#endif /* KARENA_TEST_ORDERED_RIG_H */

@@ -107,13 +107,13 @@ void test_heap_bury(struct test_heap *h, struct heap_ctx *ctx)
 	heap_ctx_init(ctx, &h->heap, ctx->index);
 }
 
-u64 test_heap_settle(struct test_heap *h)
+u64 test_heap_quiesce(struct test_heap *h)
 {
 	struct karena_heap_stats stats;
 
 	for (u32 i = 0; i < CONTEXTS; i++) {
 		if (h->ctx[i].slot->handover)
-			handover_settle(&h->ctx[i]);
+			handover_answer(&h->ctx[i]);
 		epoch_adopt(&h->janitor, h->ctx[i].slot);
 		if (alloc_cached(&h->heap, h->ctx[i].index))
 			alloc_flush(&h->ctx[i]);

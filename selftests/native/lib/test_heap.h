@@ -42,7 +42,7 @@ void test_heap_warm(struct heap_ctx *ctx, u32 bytes);
 /* Do what the module does when the owner of @ctx has gone, and make @ctx usable again. */
 void test_heap_bury(struct test_heap *h, struct heap_ctx *ctx);
 /* With all contexts idle: free all that can be freed, and return the bytes in use. */
-u64 test_heap_settle(struct test_heap *h);
+u64 test_heap_quiesce(struct test_heap *h);
 /* Merge free blocks into chunks. */
 void test_heap_trim(struct test_heap *h);
 

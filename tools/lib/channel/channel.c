@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "core/channel/plan.h"
 #include "internal.h"
 
 #define DEFAULT_MODE 0600

@@ -6,8 +6,7 @@
 #include <karena/channel.h>
 #include <time.h>
 
-#include "core/channel/ordered.h"
-#include "core/channel/lanes.h"
+#include "core/channel/form.h"
 #include "tools/lib/internal.h"
 
 struct karena_channel {
@@ -19,34 +18,34 @@ struct karena_channel {
 
 /*
  * A publisher's or subscriber's hold on a channel. Two processes must never use one
- * place, so a forked child has to notice that this one is not its own.
+ * slot, so a forked child has to notice that this one is not its own.
  */
-struct place {
+struct member {
 	bool *ours; /* in a page that fork() wipes */
-	struct channel core;
-	struct karena_channel channel; /* with the place's own fd */
+	union any_channel core;
+	struct karena_channel channel; /* with the member's own fd */
 	void *readable;
 	void *writable;
 	size_t readable_bytes;
 	size_t writable_bytes;
 };
 
-/* The parts of the region that a place maps. */
-struct place_extent {
+/* The parts of the region that a member maps. */
+struct member_extent {
 	u64 readable_bytes; /* from the start */
 	u64 writable_offset;
 	u64 writable_bytes;
 };
 
 /* As calloc(), on cache lines of its own: what lies beside it may be another thread's. */
-void *place_alloc(size_t bytes);
-int place_init(struct place *place, const struct karena_channel *channel);
+void *member_alloc(size_t bytes);
+int member_init(struct member *member, const struct karena_channel *channel);
 /*
- * Make @fd, which has just been given its role, the place's file, and map it. In a
+ * Make @fd, which has just been given its role, the member's file, and map it. In a
  * forked child it replaces the parent's under the same number. Consumes @fd.
  */
-int place_take(struct place *place, int fd, struct place_extent extent);
-void place_destroy(struct place *place);
+int member_take(struct member *member, int fd, struct member_extent extent);
+void member_destroy(struct member *member);
 
 /* A new file, given its role by @cmd; or a negative errno, and a message only if *@explained. */
 int channel_file_new(unsigned long cmd, void *arg, bool *explained);

@@ -5,17 +5,13 @@
 #include "internal.h"
 
 struct karena_publisher {
-	struct channel_writer writer;
+	union any_writer writer;
 	bool reserving;
 	bool has_lane;
-	struct place place;
-
-	/* With lanes, @writer only has its id and slot. */
-	struct lanes_writer lane;
-	struct lanes lanes;
+	struct member member;
+	struct karena_publisher_slot *slot;
 	s64 clock_offset;
-	size_t reserved;
-	bool is_aside; /* the reservation did not fit in the lane's block, and is in @aside */
+	/* For a reservation that does not fit in a lane's block; NULL until there is one. */
 	void *aside;
 	size_t aside_room;
 };
@@ -33,55 +29,40 @@ static int explain(int err, const struct karena_channel *channel)
 	return channel_fail(err, "publish on", channel);
 }
 
-static void take_lane(struct karena_publisher *publisher, const struct karena_channel_publish *arg)
-{
-	const struct place *place = &publisher->place;
-	const struct karena_channel_geometry *geometry = &place->channel.geometry;
-
-	publisher->writer.id = arg->id;
-	publisher->writer.slot = channel_slot(&place->core, arg->slot);
-	publisher->clock_offset = arg->clock_offset_ns;
-	lanes_attach(&publisher->lanes, geometry, place->readable, place->writable);
-	lanes_writer_init(&publisher->lane, &publisher->lanes,
-			  KARENA_PROCESS_LANE(geometry, arg->slot), arg->id, arg->resume_end);
-}
-
-/* Take a place, by the right that @channel_fd has. */
+/* Take a slot, by the right that @channel_fd has. */
 static noinline int join(struct karena_publisher *publisher, int channel_fd)
 {
 	struct karena_channel_publish arg = { .size = sizeof(arg), .channel_fd = channel_fd };
-	struct place *place = &publisher->place;
-	const struct karena_channel_geometry *geometry = &place->channel.geometry;
-	struct place_extent extent = {
+	struct member *member = &publisher->member;
+	const struct karena_channel_geometry *geometry = &member->channel.geometry;
+	struct member_extent extent = {
 		.readable_bytes = geometry->shared_offset,
 		.writable_offset = geometry->shared_offset,
 		.writable_bytes = geometry->bytes - geometry->shared_offset,
 	};
+	const struct channel_form *form = channel_form_of(&geometry->config);
 	bool explained;
 	int fd, err;
 
-	publisher->has_lane = channel_has_lanes(geometry);
-	if (publisher->has_lane)
-		arg.flags = KARENA_PUBLISH_F_LANES;
+	arg.flags = form->publish_flags;
 	fd = channel_file_new(KARENA_IOC_CHANNEL_PUBLISH, &arg, &explained);
 	if (fd < 0)
-		return explained ? fd : explain(fd, &place->channel);
-	err = place_take(place, fd, extent);
+		return explained ? fd : explain(fd, &member->channel);
+	err = member_take(member, fd, extent);
 	if (err)
 		return err;
-	channel_attach(&place->core, geometry, place->readable, place->writable);
-	if (publisher->has_lane)
-		take_lane(publisher, &arg);
-	else
-		channel_writer_init(&publisher->writer, &place->core, arg.slot, arg.id,
-				    arg.resume_end);
+	form->attach(&member->core, geometry, member->readable, member->writable);
+	form->init_writer(&publisher->writer, &member->core, &arg);
+	publisher->has_lane = form->has_lanes;
+	publisher->slot = channel_slot(&member->core.common, arg.slot);
+	publisher->clock_offset = arg.clock_offset_ns;
 	publisher->reserving = false;
 	return 0;
 }
 
 static __always_inline int make_ours(struct karena_publisher *publisher)
 {
-	return likely(*publisher->place.ours) ? 0 : join(publisher, publisher->place.channel.fd);
+	return likely(*publisher->member.ours) ? 0 : join(publisher, publisher->member.channel.fd);
 }
 
 struct karena_publisher *karena_publisher__new(const struct karena_channel *channel,
@@ -94,10 +75,10 @@ struct karena_publisher *karena_publisher__new(const struct karena_channel *chan
 		return NULL;
 	if (options.flags)
 		return fail_null(-EINVAL, "unknown flags %#x for a publisher", options.flags);
-	publisher = place_alloc(sizeof(*publisher));
+	publisher = member_alloc(sizeof(*publisher));
 	if (!publisher)
 		return fail_null(-ENOMEM, "out of memory");
-	if (!place_init(&publisher->place, channel) && !join(publisher, channel->fd))
+	if (!member_init(&publisher->member, channel) && !join(publisher, channel->fd))
 		return publisher;
 	karena_publisher__free(publisher);
 	return NULL;
@@ -109,7 +90,7 @@ void karena_publisher__free(struct karena_publisher *publisher)
 		return;
 	karena_publisher__discard(publisher);
 	/* The module frees its block, just as after a crash. */
-	place_destroy(&publisher->place);
+	member_destroy(&publisher->member);
 	free(publisher->aside);
 	free(publisher);
 }
@@ -117,11 +98,11 @@ void karena_publisher__free(struct karena_publisher *publisher)
 static noinline int finish_slow(struct karena_publisher *publisher, int result)
 {
 	if (result < 0) {
-		counter_add(&publisher->writer.slot->drops[channel_drop_cause(result)], 1);
+		counter_add(&publisher->slot->drops[channel_drop_cause(result)], 1);
 		return result;
 	}
 	/* The message is published whatever becomes of this. */
-	device_ioctl(publisher->place.channel.fd, KARENA_IOC_CHANNEL_WAKE, NULL);
+	device_ioctl(publisher->member.channel.fd, KARENA_IOC_CHANNEL_WAKE, NULL);
 	return 0;
 }
 
@@ -132,92 +113,81 @@ static __always_inline int finish(struct karena_publisher *publisher, int result
 
 static __always_inline u64 time_for(const struct karena_publisher *publisher)
 {
-	if (!lanes_are_timed(&publisher->lanes))
+	if (!lanes_prepare_time(&publisher->writer.lanes))
 		return 0;
-	/*
-	 * A merge counts on this thread's last commit being visible by the time that we read here.
-	 * It may have been in another lane, and its head may still be in the store buffer.
-	 */
-	smp_mb();
 	return message_clock(publisher->clock_offset);
 }
 
 static noinline int publish_in_lane(struct karena_publisher *publisher, const void *data,
 				    size_t len)
 {
-	return finish(publisher, lanes_publish(&publisher->lane, data, len, time_for(publisher)));
+	return finish(publisher,
+		      lanes_publish(&publisher->writer.lanes, data, len, time_for(publisher)));
 }
 
-static int reserve_aside(struct karena_publisher *publisher, size_t size)
+static noinline int reserve_in_lane(struct karena_publisher *publisher, size_t size)
 {
-	if (publisher->aside && size <= publisher->aside_room)
-		return 0;
-	free(publisher->aside);
-	publisher->aside = malloc(size ?: 1);
-	publisher->aside_room = size;
-	return publisher->aside ? 0 : -ENOMEM;
-}
+	int result = lanes_reserve(&publisher->writer.lanes, size);
 
-static noinline void *reserve_in_lane(struct karena_publisher *publisher, size_t size)
-{
-	int result = lanes_reserve(&publisher->lane, size);
-
-	publisher->is_aside = result == LANES_ASIDE;
-	if (publisher->is_aside)
-		result = reserve_aside(publisher, size);
-	if (unlikely(result)) {
-		errno = -finish_slow(publisher, result);
-		return NULL;
+	if (result != LANES_ASIDE)
+		return result;
+	if (!publisher->aside || size > publisher->aside_room) {
+		free(publisher->aside);
+		publisher->aside = malloc(size ?: 1);
+		publisher->aside_room = size;
 	}
-	publisher->reserving = true;
-	publisher->reserved = size;
-	return publisher->is_aside ? publisher->aside : lanes_reserved_data(&publisher->lane);
+	if (!publisher->aside)
+		return -ENOMEM;
+	lanes_reserve_aside(&publisher->writer.lanes, publisher->aside, size);
+	return 0;
 }
 
 static noinline int commit_in_lane(struct karena_publisher *publisher, size_t len)
 {
-	if (unlikely(len > publisher->reserved))
-		return finish_slow(publisher, -EMSGSIZE);
-	if (publisher->is_aside)
-		return publish_in_lane(publisher, publisher->aside, len);
-	return finish(publisher, lanes_commit(&publisher->lane, len, time_for(publisher)));
+	return finish(publisher, lanes_commit(&publisher->writer.lanes, len, time_for(publisher)));
+}
+
+/* 0 if this process can begin a message. */
+static __always_inline int begin(struct karena_publisher *publisher)
+{
+	int err = make_ours(publisher);
+
+	if (likely(!err) && unlikely(publisher->reserving))
+		return finish_slow(publisher, -EBUSY);
+	return err;
 }
 
 int karena_publisher__publish(struct karena_publisher *publisher, const void *data, size_t len)
 {
-	int err = make_ours(publisher);
+	int err = begin(publisher);
 
 	if (unlikely(err))
 		return err;
-	if (unlikely(publisher->reserving))
-		return finish_slow(publisher, -EBUSY);
 	if (publisher->has_lane)
 		return publish_in_lane(publisher, data, len);
-	return finish(publisher, channel_publish(&publisher->writer, data, len));
+	return finish(publisher, ordered_publish(&publisher->writer.ordered, data, len));
 }
 
 void *karena_publisher__reserve(struct karena_publisher *publisher, size_t size)
 {
-	int err = make_ours(publisher);
+	int err = begin(publisher);
 
-	if (likely(!err)) {
-		if (publisher->has_lane && !publisher->reserving)
-			return reserve_in_lane(publisher, size);
-		err = publisher->reserving ? -EBUSY : channel_reserve(&publisher->writer, size);
-		err = finish(publisher, err);
-	}
+	if (likely(!err))
+		err = finish(publisher, publisher->has_lane ?
+						reserve_in_lane(publisher, size) :
+						ordered_reserve(&publisher->writer.ordered, size));
 	if (unlikely(err)) {
 		errno = -err;
 		return NULL;
 	}
 	publisher->reserving = true;
-	return channel_reserved_data(&publisher->writer);
+	return publisher->writer.common.data;
 }
 
 /* Ends the reservation; false if this process had none. */
 static __always_inline bool end_reservation(struct karena_publisher *publisher)
 {
-	bool open = publisher->reserving && *publisher->place.ours;
+	bool open = publisher->reserving && *publisher->member.ours;
 
 	publisher->reserving = false;
 	return open;
@@ -229,21 +199,25 @@ int karena_publisher__commit(struct karena_publisher *publisher, size_t len)
 		return -EINVAL;
 	if (publisher->has_lane)
 		return commit_in_lane(publisher, len);
-	return finish(publisher, channel_commit(&publisher->writer, len));
+	return finish(publisher, ordered_commit(&publisher->writer.ordered, len));
 }
 
 void karena_publisher__discard(struct karena_publisher *publisher)
 {
-	if (end_reservation(publisher) && !publisher->has_lane)
-		channel_discard(&publisher->writer);
+	if (!end_reservation(publisher))
+		return;
+	if (publisher->has_lane)
+		lanes_discard(&publisher->writer.lanes);
+	else
+		ordered_discard(&publisher->writer.ordered);
 }
 
 __u32 karena_publisher__id(struct karena_publisher *publisher)
 {
-	return make_ours(publisher) ? 0 : publisher->writer.id;
+	return make_ours(publisher) ? 0 : publisher->writer.common.id;
 }
 
 int karena_publisher__fd(const struct karena_publisher *publisher)
 {
-	return publisher->place.channel.fd;
+	return publisher->member.channel.fd;
 }

@@ -1,35 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
-/* Subscribing. */
-#include <limits.h>
-#include <stdint.h>
+/* Subscribing: a subscriber's options, its slot and its counts. */
 #include <stdlib.h>
-#include <time.h>
 
-#include "internal.h"
 #include "core/channel/failed.h"
-#include "lanes_subscriber.h"
-
-#define NS_PER_MS 1000000LL
-/* How often a sleeper looks for failed publishes, if the module does not wake it for them. */
-#define FAILURE_LOOK_NS (250 * NS_PER_MS)
-
-struct karena_subscriber {
-	struct channel_reader reader; /* with lanes, only its page and views count */
-	struct lanes_subscriber *lanes; /* NULL if the channel is ordered */
-	struct place place;
-	struct karena_channel_subscribe request;
-	bool wants_losses;
-	bool asks_for_failures; /* the module has no count of them in the header */
-	/* Values of the channel's count of failed publishes. */
-	u64 failed_at_join;
-	u64 failed_seen;
-	u64 failed_reported;
-	/* By view: which message it has, so that a stale copy cannot release a later one. */
-	struct {
-		u64 seq;
-		u32 lane;
-	} viewed[KARENA_CHANNEL_MAX_VIEWS];
-};
+#include "subscriber.h"
 
 static int explain(int err, const struct karena_channel *channel,
 		   const struct karena_channel_subscribe *request)
@@ -63,18 +37,45 @@ static u64 count_failures(const struct karena_subscriber *subscriber)
 	struct karena_channel_stats stats = { .size = sizeof(stats) };
 
 	if (likely(!subscriber->asks_for_failures))
-		return channel_failed(subscriber->reader.channel);
-	device_ioctl(subscriber->place.channel.fd, KARENA_IOC_CHANNEL_STATS, &stats);
+		return channel_failed(&subscriber->member.core.common);
+	device_ioctl(subscriber->member.channel.fd, KARENA_IOC_CHANNEL_STATS, &stats);
 	return stats.dropped;
 }
 
-/* Take a place, by the right that @channel_fd has. */
+u64 subscriber_failures(struct karena_subscriber *subscriber)
+{
+	subscriber->failed_seen = max_t(u64, subscriber->failed_seen, count_failures(subscriber));
+	return subscriber->failed_seen;
+}
+
+/* The member has just been taken. After fork() there is a reader already. */
+static int set_up_reader(struct karena_subscriber *subscriber)
+{
+	const struct channel_form *form = subscriber_form(subscriber);
+	struct member *member = &subscriber->member;
+	const struct karena_channel_geometry *geometry = &member->channel.geometry;
+
+	form->attach(&member->core, geometry, member->readable,
+		     (u8 *)member->readable + geometry->shared_offset);
+	if (subscriber->reader) {
+		form->move_reader(subscriber->reader, member->writable, &subscriber->request);
+		return 0;
+	}
+	subscriber->reader = member_alloc(form->reader_bytes(&member->core));
+	if (!subscriber->reader)
+		return fail(-ENOMEM, "out of memory");
+	form->init_reader(subscriber->reader, &member->core, member->writable, &subscriber->request,
+			  message_clock);
+	return 0;
+}
+
+/* Take a slot, by the right that @channel_fd has. */
 static int join(struct karena_subscriber *subscriber, int channel_fd)
 {
 	struct karena_channel_subscribe *arg = &subscriber->request;
-	struct place *place = &subscriber->place;
-	const struct karena_channel_geometry *geometry = &place->channel.geometry;
-	struct place_extent extent = {
+	struct member *member = &subscriber->member;
+	const struct karena_channel_geometry *geometry = &member->channel.geometry;
+	struct member_extent extent = {
 		.readable_bytes = geometry->bytes,
 		.writable_bytes = geometry->page_size,
 	};
@@ -84,41 +85,25 @@ static int join(struct karena_subscriber *subscriber, int channel_fd)
 	arg->channel_fd = channel_fd;
 	fd = channel_file_new(KARENA_IOC_CHANNEL_SUBSCRIBE, arg, &explained);
 	if (fd < 0)
-		return explained ? fd : explain(fd, &place->channel, arg);
+		return explained ? fd : explain(fd, &member->channel, arg);
 	extent.writable_offset = channel_page_offset(geometry, arg->slot);
-	err = place_take(place, fd, extent);
+	err = member_take(member, fd, extent) ?: set_up_reader(subscriber);
 	if (err)
 		return err;
-	channel_attach(&place->core, geometry, place->readable,
-		       (u8 *)place->readable + geometry->shared_offset);
-	channel_reader_init(&subscriber->reader, &place->core, place->writable, arg);
-	subscriber->failed_at_join = READ_ONCE(subscriber->reader.page->failed);
+	subscriber->failed_at_join = READ_ONCE(subscriber->reader->page->failed);
 	if (subscriber->asks_for_failures)
 		subscriber->failed_at_join = count_failures(subscriber);
 	subscriber->failed_seen = subscriber->failed_at_join;
 	subscriber->failed_reported = subscriber->failed_at_join;
-	if (channel_has_lanes(geometry))
-		return lanes_subscriber_join(&subscriber->lanes, place, arg);
 	return 0;
 }
 
-static noinline int rejoin_after_fork(struct karena_subscriber *subscriber)
+int subscriber_rejoin(struct karena_subscriber *subscriber)
 {
-	u64 gap = subscriber->reader.gap;
-
 	subscriber->request.flags |= KARENA_SUBSCRIBE_F_RESUME;
 	subscriber->request.history = 0;
-	/* Going back over a loss that is not yet reported has it found, and reported, again. */
-	subscriber->request.seq = subscriber->reader.next - gap;
-	/* Its cursors in the lanes are private memory, which the child has inherited. */
-	if (subscriber->lanes)
-		subscriber->request.seq = subscriber->lanes->lanes.first_seq;
-	return join(subscriber, subscriber->place.channel.fd);
-}
-
-static __always_inline int make_ours(struct karena_subscriber *subscriber)
-{
-	return likely(*subscriber->place.ours) ? 0 : rejoin_after_fork(subscriber);
+	subscriber->request.seq = subscriber_form(subscriber)->resume_seq(subscriber->reader);
+	return join(subscriber, subscriber->member.channel.fd);
 }
 
 static int check_options(const struct karena_subscriber_opts *options)
@@ -142,6 +127,48 @@ static int check_options(const struct karena_subscriber_opts *options)
 	return 0;
 }
 
+/* Refuse options about lanes that @channel cannot have. */
+static int check_lane_options(const struct karena_channel *channel,
+			      const struct karena_channel_subscribe *request)
+{
+	const struct karena_channel_config *config = &channel->geometry.config;
+	bool merges = request->flags & KARENA_SUBSCRIBE_F_MERGE;
+	const char *name = channel->name;
+
+	if (request->readers > KARENA_LANES_MAX)
+		return fail(-EINVAL, "readers can be at most %d", KARENA_LANES_MAX);
+	if (request->reader >= lanes_share_of(request).readers)
+		return fail(-EINVAL, "there is no reader %u of %u: they count from 0",
+			    request->reader, request->readers);
+	if (request->merge_delay_us && !merges)
+		return fail(-EINVAL, "merge_delay_us counts only with KARENA_SUBSCRIBE_F_MERGE");
+	if (request->merge_delay_us > KARENA_CHANNEL_MAX_DELAY_US)
+		return fail(-EINVAL, "merge_delay_us can be at most %d",
+			    KARENA_CHANNEL_MAX_DELAY_US);
+	if (request->merge_delay_us && request->batch > 1)
+		return fail(
+			-EINVAL,
+			"a subscriber can have a batch or a merge delay, but not both: the delay already wakes it at most twice in that time");
+
+	if (!(config->flags & KARENA_CHANNEL_F_LANES)) {
+		if (!merges && request->readers <= 1)
+			return 0;
+		return fail(-EOPNOTSUPP, "cannot %s channel \"%s\": it has one order, and no lanes",
+			    merges ? "merge" : "split", name);
+	}
+	if (merges && !(config->flags & KARENA_CHANNEL_F_TIME))
+		return fail(
+			-EOPNOTSUPP,
+			"cannot merge the lanes of channel \"%s\": its messages carry no time; create it with KARENA_CHANNEL_F_TIME or --time",
+			name);
+	if ((request->flags & KARENA_SUBSCRIBE_F_RESUME) && request->seq != config->first_seq)
+		return fail(
+			-EOPNOTSUPP,
+			"cannot resume channel \"%s\" at message %llu: each lane numbers its own; ask for history, and skip what you have seen of each lane",
+			name, (unsigned long long)request->seq);
+	return 0;
+}
+
 struct karena_subscriber *karena_subscriber__new(const struct karena_channel *channel,
 						 const struct karena_subscriber_opts *opts)
 {
@@ -150,7 +177,7 @@ struct karena_subscriber *karena_subscriber__new(const struct karena_channel *ch
 
 	if (options_read(&options, sizeof(options), opts) || check_options(&options))
 		return NULL;
-	subscriber = place_alloc(sizeof(*subscriber));
+	subscriber = member_alloc(sizeof(*subscriber));
 	if (!subscriber)
 		return fail_null(-ENOMEM, "out of memory");
 	subscriber->request = (struct karena_channel_subscribe){
@@ -169,10 +196,9 @@ struct karena_subscriber *karena_subscriber__new(const struct karena_channel *ch
 	subscriber->asks_for_failures = !(device_features(channel->fd) & KARENA_FEATURE_LOSSES);
 	if (subscriber->asks_for_failures)
 		subscriber->request.flags &= ~KARENA_SUBSCRIBE_F_LOSSES;
-	if (channel_has_lanes(&channel->geometry))
-		subscriber->request.flags |= KARENA_SUBSCRIBE_F_LANES;
-	if (!place_init(&subscriber->place, channel) &&
-	    !lanes_check_request(channel, &subscriber->request) && !join(subscriber, channel->fd))
+	subscriber->request.flags |= channel_form_of(&channel->geometry.config)->subscribe_flags;
+	if (!member_init(&subscriber->member, channel) &&
+	    !check_lane_options(channel, &subscriber->request) && !join(subscriber, channel->fd))
 		return subscriber;
 	karena_subscriber__free(subscriber);
 	return NULL;
@@ -182,210 +208,37 @@ void karena_subscriber__free(struct karena_subscriber *subscriber)
 {
 	if (!subscriber)
 		return;
-	place_destroy(&subscriber->place);
-	lanes_subscriber_free(subscriber->lanes);
+	member_destroy(&subscriber->member);
+	for (int view = 0; view < KARENA_CHANNEL_MAX_VIEWS; view++)
+		free(subscriber->views[view].copy);
+	free(subscriber->reader);
 	free(subscriber);
-}
-
-/* A copy into @buffer, or a view if @room is VIEW. */
-#define VIEW SIZE_MAX
-
-static __always_inline int take(struct karena_subscriber *subscriber, void *buffer, size_t room,
-				struct karena_message *message)
-{
-	struct channel_message got;
-	int err;
-
-	if (subscriber->lanes && room == VIEW)
-		return lanes_subscriber_view(subscriber->lanes, &subscriber->reader, message);
-	if (subscriber->lanes)
-		return lanes_subscriber_receive(subscriber->lanes, buffer, room, message);
-	err = room == VIEW ? channel_view(&subscriber->reader, &got) :
-			     channel_read(&subscriber->reader, buffer, room, &got);
-	if (likely(!err))
-		*message = (struct karena_message){
-			.data = got.data,
-			.seq = got.seq,
-			.lost = got.lost,
-			.len = got.len,
-			.publisher = got.publisher,
-			.view = room == VIEW ? got.view + 1 : 0,
-		};
-	else if (err == -EMSGSIZE)
-		*message = (struct karena_message){ .len = got.len };
-	return err;
-}
-
-/* The channel's count may dip for a moment; ours never goes back. */
-static u64 look_at_failures(struct karena_subscriber *subscriber)
-{
-	subscriber->failed_seen = max_t(u64, subscriber->failed_seen, count_failures(subscriber));
-	return subscriber->failed_seen;
-}
-
-/* There is no message. -EOVERFLOW if there is a loss to report in its place, else -EAGAIN. */
-static int report_losses(struct karena_subscriber *subscriber, struct karena_message *message)
-{
-	struct channel_reader *reader = &subscriber->reader;
-	struct lanes_message gap = { .seq = reader->next, .lost = reader->gap };
-	u64 failed;
-
-	if (!subscriber->wants_losses)
-		return -EAGAIN;
-	failed = look_at_failures(subscriber) - subscriber->failed_reported;
-	if (subscriber->lanes && !lanes_take_gap(&subscriber->lanes->reader, &gap))
-		gap.seq = 0;
-	if (!failed && !gap.lost)
-		return -EAGAIN;
-
-	*message = (struct karena_message){
-		.seq = gap.seq,
-		.lost = gap.lost,
-		.lane = gap.lane,
-		.failed = failed,
-	};
-	reader->gap = 0;
-	subscriber->failed_reported += failed;
-	WRITE_ONCE(reader->page->failed, subscriber->failed_reported);
-	return -EOVERFLOW;
-}
-
-/* 0 if there may be something to receive; -ETIME at @deadline, unless that is negative. */
-static int sleep_until(struct karena_subscriber *subscriber, s64 deadline)
-{
-	struct karena_channel_wait wait = { .size = sizeof(wait), .deadline_ns = deadline };
-	int err;
-
-	if (subscriber->wants_losses && subscriber->asks_for_failures)
-		wait.deadline_ns = min_t(u64, deadline, message_clock(0) + FAILURE_LOOK_NS);
-	err = device_ioctl(subscriber->place.channel.fd, KARENA_IOC_CHANNEL_WAIT, &wait);
-	return err == -ETIME && wait.deadline_ns != deadline ? 0 : err;
-}
-
-/* take() has found nothing. */
-static noinline int wait_and_take(struct karena_subscriber *subscriber, void *buffer, size_t room,
-				  struct karena_message *message, int timeout_ms)
-{
-	int woken, err = report_losses(subscriber, message);
-	s64 deadline = -1;
-
-	if (err != -EAGAIN || !timeout_ms)
-		return err;
-	if (timeout_ms > 0)
-		deadline = message_clock(0) + timeout_ms * NS_PER_MS;
-	do {
-		woken = sleep_until(subscriber, deadline);
-		if (woken && woken != -ETIME)
-			return woken;
-		/* Even if the time is up: part of a batch may be there. */
-		err = take(subscriber, buffer, room, message);
-		if (err == -EAGAIN)
-			err = report_losses(subscriber, message);
-	} while (err == -EAGAIN && !woken);
-	return err;
-}
-
-static __always_inline int next(struct karena_subscriber *subscriber, void *buffer, size_t room,
-				struct karena_message *message, int timeout_ms)
-{
-	int err = make_ours(subscriber);
-
-	if (unlikely(err))
-		return err;
-	err = take(subscriber, buffer, room, message);
-	if (err == -EAGAIN)
-		return wait_and_take(subscriber, buffer, room, message, timeout_ms);
-	return err;
-}
-
-int karena_subscriber__receive(struct karena_subscriber *subscriber, void *buffer, size_t room,
-			       struct karena_message *message, int timeout_ms)
-{
-	return next(subscriber, buffer, min_t(size_t, room, U32_MAX), message, timeout_ms);
-}
-
-int karena_subscriber__receive_batch(struct karena_subscriber *subscriber, void *buffer,
-				     size_t room, struct karena_message *messages,
-				     unsigned int count, int timeout_ms)
-{
-	size_t used = 0;
-	unsigned int n;
-	int err;
-
-	if (!count || count > INT_MAX)
-		return -EINVAL;
-	err = karena_subscriber__receive(subscriber, buffer, room, messages, timeout_ms);
-	if (err)
-		return err;
-	for (n = 1; n < count; n++) {
-		used += ALIGN((size_t)messages[n - 1].len, 8);
-		/* Whatever stops a batch will stop the next call too, and be reported there. */
-		if (used > room || take(subscriber, (u8 *)buffer + used,
-					min_t(size_t, room - used, U32_MAX), &messages[n]))
-			break;
-	}
-	return n;
-}
-
-int karena_subscriber__view(struct karena_subscriber *subscriber, struct karena_message *message,
-			    int timeout_ms)
-{
-	int err = next(subscriber, NULL, VIEW, message, timeout_ms);
-
-	if (err)
-		return err;
-	subscriber->viewed[message->view - 1].seq = message->seq;
-	subscriber->viewed[message->view - 1].lane = message->lane;
-	return 0;
-}
-
-int karena_subscriber__release(struct karena_subscriber *subscriber, struct karena_message *message)
-{
-	u32 view = message->view - 1;
-
-	if (!*subscriber->place.ours || view >= KARENA_CHANNEL_MAX_VIEWS ||
-	    subscriber->viewed[view].seq != message->seq ||
-	    (subscriber->lanes && subscriber->viewed[view].lane != message->lane) ||
-	    channel_release(&subscriber->reader, view))
-		return -EINVAL;
-	*message = (struct karena_message){};
-	return 0;
 }
 
 int karena_subscriber__position(struct karena_subscriber *subscriber,
 				struct karena_position *position)
 {
-	const struct channel_reader *reader = &subscriber->reader;
+	const struct channel_reader *reader = subscriber->reader;
 	struct karena_position result = { .size = sizeof(result) };
-	int err = make_ours(subscriber);
+	int err = subscriber_make_ours(subscriber);
 	u64 head;
 
 	if (err)
 		return err;
-	if (subscriber->lanes) {
-		const struct lanes_reader *lanes = &subscriber->lanes->reader;
-
-		head = lanes->watch.lanes->first_seq +
-		       lanes_total(lanes->watch.lanes, lanes->watch.share);
-		result.next_seq = lanes->next_seq;
-		result.received = lanes->received;
-		result.lost = lanes->lost;
-	} else {
-		head = channel_head(reader->channel);
-		result.next_seq = reader->next;
-		result.received = reader->received;
-		result.lost = reader->lost;
-	}
+	head = subscriber_form(subscriber)->reader_head(reader);
+	result.next_seq = reader->next_seq;
+	result.received = reader->received;
+	result.lost = reader->lost;
 	result.lag = seq_before(result.next_seq, head) ? head - result.next_seq : 0;
-	result.failed = look_at_failures(subscriber) - subscriber->failed_at_join;
+	result.failed = subscriber_failures(subscriber) - subscriber->failed_at_join;
 	return result_write(position, &result, sizeof(result));
 }
 
 int karena_subscriber__fd(struct karena_subscriber *subscriber)
 {
-	int err = make_ours(subscriber);
+	int err = subscriber_make_ours(subscriber);
 
 	if (err)
 		return err;
-	return subscriber->place.channel.fd;
+	return subscriber->member.channel.fd;
 }

@@ -97,7 +97,7 @@ static u32 map_id(int fd)
 }
 
 /* The ID of the map that @arena is, or that libbpf will find pinned; 0 if it has none yet. */
-static u32 settled_id(const struct bpf_map *arena)
+static u32 existing_id(const struct bpf_map *arena)
 {
 	const char *path = own_libbpf.bpf_map__pin_path(arena);
 	int pinned = path ? own_libbpf.bpf_obj_get(path) : -1;
@@ -134,7 +134,7 @@ int karena_heap__share_arena(const struct karena_heap *heap, struct bpf_object *
 	err = karena_heap__arena_info(heap, &info);
 	if (err)
 		return err;
-	id = settled_id(arena);
+	id = existing_id(arena);
 	if (id && id != info.id)
 		return fail_other_arena(id);
 	arena_globals(object, arena, &plan);
@@ -175,7 +175,7 @@ struct karena_heap *karena_heap__open_for(struct bpf_object *object, const char 
 	struct arena_plan plan = {};
 	struct karena_heap *heap;
 	struct bpf_map *arena;
-	u32 settled;
+	u32 existing;
 	int err;
 
 	if (!object)
@@ -183,10 +183,10 @@ struct karena_heap *karena_heap__open_for(struct bpf_object *object, const char 
 	if (libbpf_require(LIBBPF_FOR_HEAPS))
 		return NULL;
 	arena = object_arena(object);
-	settled = arena ? settled_id(arena) : 0;
+	existing = arena ? existing_id(arena) : 0;
 	/* A new heap has a new arena, which this object cannot take any more. */
-	if (settled && name && !heap_name_check_free(name)) {
-		fail_other_arena(settled);
+	if (existing && name && !heap_name_check_free(name)) {
+		fail_other_arena(existing);
 		return NULL;
 	}
 	if (arena)

@@ -83,7 +83,7 @@ static int visit_item(void *arg, u64 id, const void *bytes, size_t len)
 	if (section_is_inherited(&visitor->ctx->reader))
 		return ret < 0 ? ret : fail_inherited_section();
 	thread_call_begin(visitor->ctx, visitor->store->call);
-	if (ret < 0 || structure_is_alive(visitor->store))
+	if (ret < 0 || lease_holds(&visitor->store->lease))
 		return ret;
 	return fail_removed(visitor->store);
 }

@@ -5,7 +5,7 @@
 
 #include <karena/heap.h>
 
-#include "core/heap/handover.h"
+#include "core/heap/removal.h"
 #include "core/heap/structure.h"
 #include "tools/lib/internal.h"
 
@@ -35,7 +35,7 @@ struct karena_heap {
 struct karena_structure {
 	struct structure core;
 	struct karena_heap *heap;
-	const u64 *published; /* the module clears this copy of the handle to remove it */
+	struct lease lease;
 	u32 call; /* for thread_call_begin() */
 	struct karena_structure_info info;
 	struct karena_structure *next; /* another that has had this index */
@@ -61,23 +61,9 @@ int structure_ioctl(const struct karena_structure *structure, unsigned long cmd)
 /* fail() with -ENOENT. */
 __attribute__((__cold__)) int fail_removed(const struct karena_structure *structure);
 
-/* After thread_call_begin(), the structure then keeps its memory until the call ends. */
-static __always_inline bool structure_is_alive(const struct karena_structure *structure)
-{
-	return likely(READ_ONCE(*structure->published) == structure->info.handle);
-}
-
-/* For those who only read, outside any call: was all that they have read the structure's? */
-static inline bool structure_was_alive(const struct karena_structure *structure)
-{
-	/* Pairs with the module's barrier between clearing the handle and freeing. */
-	smp_rmb();
-	return structure_is_alive(structure);
-}
-
 static inline int unless_removed(const struct karena_structure *structure, int result)
 {
-	return structure_was_alive(structure) ? result : fail_removed(structure);
+	return lease_has_held(&structure->lease) ? result : fail_removed(structure);
 }
 
 /* retire_own.c */
@@ -141,7 +127,7 @@ int thread_trim(struct karena_heap *heap, struct heap_ctx *ctx, u32 flags);
 	})
 
 #define IN_STRUCTURE(s, ctx, expression) \
-	IN_CALL(ctx, (s)->call, structure_is_alive(s) ? (expression) : fail_removed(s))
+	IN_CALL(ctx, (s)->call, lease_holds(&(s)->lease) ? (expression) : fail_removed(s))
 
 /* WITH_CTX() for a call on a structure, which may have been removed. */
 #define WITH_STRUCTURE(s, expression)                                    \

@@ -12,7 +12,7 @@
 #include "internal.h"
 
 /*
- * A forked child shares the file that holds the consumer's place, and either process may go on
+ * A forked child shares the file that holds the consumer's seat, and either process may go on
  * with it. So each call takes a mutex that they share, and that a death in the call releases.
  */
 struct karena_consumer {
@@ -68,7 +68,7 @@ __u64 karena_queue__length(const struct karena_queue *queue)
 {
 	u64 length = queue_length(&queue->base.core);
 
-	return structure_was_alive(&queue->base) ? length : 0;
+	return lease_has_held(&queue->base.lease) ? length : 0;
 }
 
 int karena_queue__search(const struct karena_queue *queue, __u64 key, __u64 *value)
@@ -84,7 +84,7 @@ int karena_queue__each(const struct karena_queue *queue, karena_queue_visit_fn v
 	for (;;) {
 		int ret = queue_walk_next(&queue->base.core, &cursor, item, sizeof(item));
 
-		if (!structure_was_alive(&queue->base))
+		if (!lease_has_held(&queue->base.lease))
 			return fail_removed(&queue->base);
 		if (ret < 0)
 			return ret == -ENOENT ? 0 : ret;
@@ -138,7 +138,7 @@ static __always_inline int take_turn(struct karena_consumer *consumer)
 		__ret;                                                   \
 	})
 
-static int take_place(struct karena_consumer *consumer)
+static int take_seat(struct karena_consumer *consumer)
 {
 	struct karena_structure *s = consumer->queue;
 	struct karena_heap_index arg = structure_index(s);
@@ -166,7 +166,7 @@ struct karena_consumer *karena_consumer__open(struct karena_queue *queue)
 	if (!consumer)
 		return fail_null(-ENOMEM, "out of memory");
 	*consumer = (struct karena_consumer){ .queue = &queue->base, .fd = -1 };
-	err = take_place(consumer);
+	err = take_seat(consumer);
 	if (!err)
 		return consumer;
 	karena_consumer__close(consumer);

@@ -99,9 +99,7 @@ int karena_epoch__retire_own(struct karena_heap *heap, void *object, karena_free
 		return -errno;
 	if (!free_fn)
 		return fail(-EINVAL, "cannot retire an object without a function to free it");
-	/* The caller's unlinking before our reading of the epoch, as epoch_retire() asks. */
-	smp_mb();
-	now = epoch_current(&heap->core);
+	now = epoch_after_unlinking(&heap->core);
 	if (birth > now)
 		return fail(-EINVAL,
 			    "an object's birth is 0, or what karena_epoch__current() said");

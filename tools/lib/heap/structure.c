@@ -4,7 +4,7 @@
 
 #include "internal.h"
 
-/* Such a module refuses every field that came with abilities. */
+/* The module of 0.1 refuses every field that came with abilities. */
 static bool module_is_old(const struct karena_heap *heap)
 {
 	return !(heap->features & KARENA_FEATURE_ABILITIES);
@@ -37,9 +37,9 @@ static struct karena_structure *structure_new(struct karena_heap *heap,
 	structure->heap = heap;
 	structure->info = *info;
 	structure->call = KARENA_CALL_STRUCTURE + info->index;
-	structure->published = &heap->core.handles[info->index];
+	structure->lease = lease_of(&heap->core, info->index, info->handle);
 	if (module_is_old(heap))
-		structure->published = &structure->info.handle;
+		structure->lease.published = &structure->lease.handle;
 	structure->next = heap->structures[info->index];
 	heap->structures[info->index] = structure;
 	return structure;
@@ -217,14 +217,14 @@ int karena_structure__stats(const struct karena_structure *structure, struct kar
 	struct karena_stats result;
 
 	structure_stats(&structure->core, &result);
-	if (!structure_was_alive(structure))
+	if (!lease_has_held(&structure->lease))
 		return fail_removed(structure);
 	return result_write(stats, &result, sizeof(result));
 }
 
 void karena_structure__reset_stats(struct karena_structure *structure)
 {
-	if (structure_is_alive(structure))
+	if (lease_holds(&structure->lease))
 		structure_reset_stats(&structure->core);
 }
 
@@ -239,7 +239,7 @@ int karena_structure__verify(struct karena_structure *structure)
 		ret = WITH_STRUCTURE(structure,
 				     structure_verify_step(&structure->core, ctx, &cursor));
 	} while (ret > 0);
-	if (ret == -ENOENT && !structure_is_alive(structure))
+	if (ret == -ENOENT && !lease_holds(&structure->lease))
 		return ret;
 	if (ret == -EUCLEAN)
 		return fail(ret,
@@ -268,7 +268,7 @@ int karena_structure__remove(struct karena_structure *structure)
 
 int store_without_slot(struct karena_structure *structure)
 {
-	if (structure_is_alive(structure))
+	if (lease_holds(&structure->lease))
 		structure_event(&structure->core, EVENT_NO_CONTEXT);
 	return -errno;
 }

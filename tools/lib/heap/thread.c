@@ -25,7 +25,7 @@ static pthread_key_t exit_key; /* only for its destructor */
 static bool hooked, unhooked;
 static __thread int cancel_state;
 
-/* Its holders call close(), where a cancelled thread would end. */
+/* The lock's holders call close(), where a cancelled thread would end. */
 void heaps_lock(void)
 {
 	pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &cancel_state);

@@ -31,7 +31,7 @@ static u64 count_keys(const struct karena_structure *tree)
 {
 	u64 count = tree_count(&tree->core);
 
-	return structure_was_alive(tree) ? count : 0;
+	return lease_has_held(&tree->lease) ? count : 0;
 }
 
 /* Programs that call this symbol may share their trees with ones that know no other form. */

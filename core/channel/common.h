@@ -1,0 +1,185 @@
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
+/*
+ * What channels of both forms have: a header, a page for each subscriber, a slot for each
+ * publishing process, and a shared part. A form's own structures begin with those of this file.
+ * form.h has the table through which all but the hot paths reach a form.
+ */
+#ifndef KARENA_CORE_CHANNEL_COMMON_H
+#define KARENA_CORE_CHANNEL_COMMON_H
+
+#include <karena/channel_abi.h>
+
+#include "core/env.h"
+
+/* One address space's private, trusted view of a region. Constant once attached. */
+struct channel {
+	struct karena_channel_geometry geometry;
+	const struct channel_form *form;
+	u8 *shared;
+	struct karena_channel_header *header; /* last, beside what a form's hot paths read */
+};
+
+/* One who publishes: a process's publisher, or one level of nesting on a CPU. */
+struct channel_writer {
+	u8 *data; /* of the latest reservation */
+	u32 reserved; /* its size */
+	u32 id; /* signs its messages; 0 on a CPU */
+};
+
+/* Laid out as the library's struct karena_message, which describes the fields. */
+struct channel_message {
+	const void *data;
+	u64 seq;
+	u64 lost;
+	u32 len;
+	u32 publisher;
+	u32 view; /* 1 plus the index of its view; 0 for a copy */
+	u16 lane;
+	u16 flags;
+	u64 time;
+};
+
+/* In a merge: a younger message has been delivered already. */
+#define CHANNEL_MESSAGE_LATE (1U << 0)
+
+/* A subscriber's private state. Its page has a copy of the counts. */
+struct channel_reader {
+	/* 0, -EAGAIN, -EUCLEAN, or -EMSGSIZE with only the length in @message. */
+	int (*read)(struct channel_reader *reader, void *buffer, size_t room,
+		    struct channel_message *message);
+	struct karena_subscriber_page *page;
+	u64 next_seq; /* with lanes: first_seq plus its count in each */
+	u64 received;
+	u64 lost;
+	u64 repairs;
+	u64 granted; /* a bit for each view */
+	u64 held;
+};
+
+/* The clock of messages' times, given the module's clock_offset_ns. */
+typedef u64 channel_clock_fn(s64 offset);
+
+/* @front is where the region's start is mapped, and @shared its shared part. */
+void channel_attach(struct channel *channel, const struct karena_channel_geometry *geometry,
+		    void *front, void *shared);
+/* Fill in what the header says of the layout. */
+void channel_format_header(const struct channel *channel);
+
+/* The next three are the module's, and the caller runs one at a time. */
+
+/* Give @count views to subscriber @slot. A bit for each, or 0 if there are too few. */
+u64 channel_grant(const struct channel *channel, u32 slot, u32 count);
+/* The subscriber has gone: take its views back and clear its page. */
+void channel_revoke(const struct channel *channel, u32 slot);
+/* Once only. */
+void channel_set_schema(const struct channel *channel, const struct karena_schema *schema);
+
+/* If so, the header's schema can be read, and all that was written before it was set. */
+static inline bool channel_has_schema(const struct channel *channel)
+{
+	/* Pairs with channel_set_schema(). */
+	return smp_load_acquire(&channel->header->has_schema);
+}
+
+/* Take up @page, and the views that @how grants. The counts stay. */
+void channel_reader_join(struct channel_reader *reader, struct karena_subscriber_page *page,
+			 const struct karena_channel_subscribe *how);
+/* @view is as in a message. 0, or -EINVAL if it is not held. */
+int channel_release(struct channel_reader *reader, u32 view);
+
+static inline int channel_read(struct channel_reader *reader, void *buffer, size_t room,
+			       struct channel_message *message)
+{
+	return reader->read(reader, buffer, room, message);
+}
+
+/* The index of a view that is granted and not held, or -ENOBUFS. */
+static inline int channel_unused_view(const struct channel_reader *reader)
+{
+	u64 unused = reader->granted & ~reader->held;
+
+	return unused ? (int)__ffs(unused) : -ENOBUFS;
+}
+
+/* Put 0, or 1 plus the number of a block, in the page's view @index. */
+static inline void channel_announce_view(struct channel_reader *reader, u32 index, u32 value)
+{
+	/* Our reads of the last block come before its reuse; pairs with viewed_block(). */
+	smp_store_release(&reader->page->views[index], value);
+}
+
+static __always_inline void channel_count_received(struct channel_reader *reader, u64 count)
+{
+	reader->received += count;
+	reader->next_seq += count;
+	WRITE_ONCE(reader->page->received, reader->received);
+	WRITE_ONCE(reader->page->next_seq, reader->next_seq);
+}
+
+static inline void channel_count_lost(struct channel_reader *reader, u64 count)
+{
+	reader->lost += count;
+	reader->next_seq += count;
+	WRITE_ONCE(reader->page->lost, reader->lost);
+	WRITE_ONCE(reader->page->next_seq, reader->next_seq);
+}
+
+/* @offset is in the region, and within its shared part. */
+static inline void *channel_shared(const struct channel *channel, u64 offset)
+{
+	return channel->shared + (offset - channel->geometry.shared_offset);
+}
+
+static inline struct karena_publisher_slot *channel_slot(const struct channel *channel, u32 slot)
+{
+	struct karena_publisher_slot *slots;
+
+	slots = channel_shared(channel, channel->geometry.publishers_offset);
+	return slots + slot;
+}
+
+static inline u64 channel_page_offset(const struct karena_channel_geometry *geometry, u32 slot)
+{
+	return geometry->subscribers_offset + (u64)slot * geometry->page_size;
+}
+
+static inline struct karena_subscriber_page *channel_page(const struct channel *channel, u32 slot)
+{
+	return (void *)((u8 *)channel->header + channel_page_offset(&channel->geometry, slot));
+}
+
+static __always_inline u32 channel_record_size(u32 len)
+{
+	return ALIGN(len + (u32)sizeof(struct karena_channel_record), 8U);
+}
+
+static __always_inline void channel_sign(const struct channel_writer *writer, void *record, u32 len)
+{
+	/* In the kernel the id is known to be 0, which saves a load. */
+	*(struct karena_channel_record *)record =
+		(struct karena_channel_record){ len, ENV_MORTAL ? writer->id : 0 };
+}
+
+static inline enum karena_drop channel_drop_cause(int err)
+{
+	switch (err) {
+	case -EMSGSIZE:
+		return KARENA_DROP_TOO_LARGE;
+	case -ENOMEM:
+		return KARENA_DROP_NO_BLOCK;
+	case -EBUSY:
+		return KARENA_DROP_NESTING;
+	case -EAGAIN:
+		return KARENA_DROP_CONTENTION;
+	default:
+		return KARENA_DROP_DAMAGED;
+	}
+}
+
+static inline void channel_conclude(struct karena_channel_health *health)
+{
+	health->healthy = !(health->bad_control | health->bad_entries | health->bad_messages |
+			    health->bad_blocks | health->leaked_blocks);
+}
+
+#endif /* KARENA_CORE_CHANNEL_COMMON_H */
