@@ -168,8 +168,11 @@ static void drop(struct karena_object *object)
 	if (object->linked)
 		list_del_rcu(&object->named);
 	object->linked = false;
-	if (object->users)
+	if (object->users) {
+		if (object->ops->unlinked)
+			object->ops->unlinked(object);
 		return;
+	}
 	karena_handle_remove(&object->handle);
 	if (object->ops->revoke)
 		object->ops->revoke(object);

@@ -14,6 +14,8 @@ struct karena_object;
 
 struct karena_object_ops {
 	enum karena_kind kind;
+	/* Optional. It has lost its name, but still has users. */
+	void (*unlinked)(struct karena_object *object);
 	/* Optional. The last user has gone: remove any further handles. */
 	void (*revoke)(struct karena_object *object);
 	/* No file, mapping or BPF program can reach it any more. May sleep. */

@@ -42,11 +42,37 @@ struct channel_message {
 /* In a merge: a younger message has been delivered already. */
 #define CHANNEL_MESSAGE_LATE (1U << 0)
 
+/* What is left of the caller's room for messages. Each begins at a multiple of 8 in the buffer. */
+struct channel_batch {
+	u8 *buffer;
+	u8 *end;
+	struct channel_message *messages;
+	u32 count;
+};
+
+/* As the library's karena_sample_fn. */
+typedef int channel_callback_fn(void *arg, void *data, size_t len);
+
+struct channel_callback {
+	channel_callback_fn *call;
+	void *arg;
+};
+
 /* A subscriber's private state. Its page has a copy of the counts. */
 struct channel_reader {
-	/* 0, -EAGAIN, -EUCLEAN, or -EMSGSIZE with only the length in @message. */
-	int (*read)(struct channel_reader *reader, void *buffer, size_t room,
-		    struct channel_message *message);
+	/*
+	 * Add messages to @batch, which has room. Returns why it stopped short, or else 0:
+	 * -EAGAIN, -EUCLEAN, or -EMSGSIZE with only the length in the next of the messages.
+	 */
+	int (*read)(struct channel_reader *reader, struct channel_batch *batch);
+	/*
+	 * After a read: pass to @callback whatever can come next at little cost and with no
+	 * loss, by way of @buffer. Stops if that returns less than 0, and returns its last result.
+	 * NULL if nothing is cheaper than a read.
+	 */
+	int (*call_runs)(struct channel_reader *reader, const struct channel_callback *callback,
+			 u8 *buffer, size_t room);
+	bool flushing; /* reads end where the latest flush has said */
 	struct karena_subscriber_page *page;
 	u64 next_seq; /* with lanes: first_seq plus its count in each */
 	u64 received;
@@ -81,16 +107,94 @@ static inline bool channel_has_schema(const struct channel *channel)
 	return smp_load_acquire(&channel->header->has_schema);
 }
 
+/* For the module, at any time. */
+static inline void channel_set_unlinked(const struct channel *channel)
+{
+	/* Pairs with channel_is_unlinked(). */
+	smp_store_release(&channel->header->unlinked, 1);
+}
+
+/* If so, a read then finds all that the one who unlinked it had published. */
+static inline bool channel_is_unlinked(const struct channel *channel)
+{
+	/* Pairs with channel_set_unlinked(). */
+	return smp_load_acquire(&channel->header->unlinked);
+}
+
 /* Take up @page, and the views that @how grants. The counts stay. */
 void channel_reader_join(struct channel_reader *reader, struct karena_subscriber_page *page,
 			 const struct karena_channel_subscribe *how);
 /* @view is as in a message. 0, or -EINVAL if it is not held. */
 int channel_release(struct channel_reader *reader, u32 view);
 
-static inline int channel_read(struct channel_reader *reader, void *buffer, size_t room,
-			       struct channel_message *message)
+/* Up to @count messages, and at least one. Returns how many, or an error as for a reader's read. */
+static __always_inline int channel_read_batch(struct channel_reader *reader, void *buffer,
+					      size_t room, struct channel_message *messages,
+					      u32 count)
 {
-	return reader->read(reader, buffer, room, message);
+	/* A caller may say SIZE_MAX, and the end must not wrap. */
+	u8 *end = (u8 *)((unsigned long)buffer + min_t(size_t, room, U32_MAX));
+	struct channel_batch batch = { buffer, end, messages, count };
+	int err = reader->read(reader, &batch);
+
+	/* Whatever stops a batch will stop the next one too, and be reported there. */
+	return likely(batch.count < count) ? (int)(count - batch.count) : err;
+}
+
+/* The same for one message. 0 or an error. */
+static __always_inline int channel_read(struct channel_reader *reader, void *buffer, size_t room,
+					struct channel_message *message)
+{
+	return min_t(int, channel_read_batch(reader, buffer, room, message, 1), 0);
+}
+
+/* Field by field: compilers build a literal on the stack, and reading it back from there stalls. */
+static __always_inline void channel_describe(struct channel_message *message,
+					     struct karena_channel_record record, u64 seq,
+					     const void *data)
+{
+	message->data = data;
+	message->seq = seq;
+	message->lost = 0;
+	message->len = record.len;
+	message->publisher = record.publisher;
+	message->view = 0;
+	message->lane = 0;
+	message->flags = 0;
+	message->time = 0;
+}
+
+/* Where the next message goes after @len bytes at @data, which is NULL if there is no room at all. */
+static __always_inline u8 *channel_past(u8 *data, u32 len)
+{
+	return (u8 *)((unsigned long)data + ALIGN(len, 8U));
+}
+
+/* @count messages have been filled in, and their bytes and padding go up to @end. */
+static __always_inline void channel_batch_add(struct channel_batch *batch, u32 count, u8 *end)
+{
+	batch->buffer = end;
+	batch->messages += count;
+	batch->count -= count;
+}
+
+static __always_inline bool channel_batch_has_room(const struct channel_batch *batch)
+{
+	return batch->count && batch->buffer <= batch->end;
+}
+
+/* env_copy_racy(), but the usual lengths take no call: they go from both ends, and may overlap. */
+static __always_inline void channel_copy_out(u8 *to, const u8 *from, u32 len)
+{
+	if (likely(len >= 32 && len <= 64)) {
+		env_copy_racy(to, from, 32);
+		env_copy_racy(to + len - 32, from + len - 32, 32);
+	} else if (len >= 16 && len < 32) {
+		env_copy_racy(to, from, 16);
+		env_copy_racy(to + len - 16, from + len - 16, 16);
+	} else if (len) {
+		env_copy_racy(to, from, len);
+	}
 }
 
 /* The index of a view that is granted and not held, or -ENOBUFS. */

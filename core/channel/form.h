@@ -3,8 +3,8 @@
 #ifndef KARENA_CORE_CHANNEL_FORM_H
 #define KARENA_CORE_CHANNEL_FORM_H
 
-#include "lanes.h"
 #include "lanes_aside.h"
+#include "lanes_read.h"
 #include "ordered.h"
 #include "wake.h"
 
@@ -106,9 +106,11 @@ struct channel_form {
 			    const struct karena_channel_subscribe *how);
 	/* The head of what @reader reads. */
 	u64 (*reader_head)(const struct channel_reader *reader);
+	/* Have @reader read all that has been published, and no further. 0, or -EUCLEAN. */
+	int (*flush)(struct channel_reader *reader);
 	/* Put a loss that no message has followed yet, if any, in a zeroed @message. */
 	void (*take_gap)(struct channel_reader *reader, struct channel_message *message);
-	/* As a read, or -ENOBUFS, but in place. NULL if the caller must keep a copy instead. */
+	/* As channel_read(), or -ENOBUFS, but in place. NULL if the caller must keep a copy instead. */
 	int (*view)(struct channel_reader *reader, struct channel_message *message);
 };
 

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /*
- * Channels with lanes: the writers. lanes_chain.c and lanes_read.c have the readers, and
- * lanes_watch.c how they learn of messages.
+ * Channels with lanes: the writers. lanes_read.c has the readers, and lanes_watch.c how
+ * they learn of messages.
  *
  * A lane is a stream of messages with one writer. Its head counts them. Its bytes run
  * through a chain of equal blocks from the channel's pool, and a long message goes on
@@ -150,18 +150,29 @@ static bool is_stale(const struct lanes *lanes, u64 ticket, u64 entry)
 	return env_fetch_add(&lanes->control->hand, 0) - ticket > lanes->nr_blocks;
 }
 
+static void prefetch_block(const struct lanes *lanes, u32 block)
+{
+	prefetchw(&lanes->blocks[block]);
+	for (u32 at = 0; at < min_t(u32, lanes->block_size, LANES_AHEAD); at += 64)
+		prefetchw(lanes_bytes(lanes, block) + at);
+}
+
 /* Swap the writer's block for the one that @ticket names. -ENOENT if there is none to take. */
 static int swap_at(struct lanes_writer *writer, u64 ticket, struct lanes_place *first)
 {
 	const struct lanes *lanes = writer->lanes;
 	u32 index = ticket % lanes->nr_blocks, lane = lanes_writer_lane(writer);
-	u64 entry = READ_ONCE(lanes->ring[index]);
 	u64 busy = lanes_make_entry(ticket / lanes->nr_blocks, lane, block_of(writer)) |
 		   KARENA_LANES_ENTRY_BUSY;
+	u64 entry;
 
+	/* Each line of a swap is likely to be another writer's. Fetch it once, and early. */
+	prefetchw(&lanes->ring[index]);
+	entry = READ_ONCE(lanes->ring[index]);
 	first->block = KARENA_LANES_ENTRY_BLOCK(entry);
 	if ((entry & KARENA_LANES_ENTRY_BUSY) || !lanes_admit(lanes, &first->block))
 		return -ENOENT;
+	prefetch_block(lanes, first->block);
 	if (is_stale(lanes, ticket, entry))
 		return -EAGAIN;
 	WRITE_ONCE(writer->lane->taking, first->block);
@@ -186,6 +197,8 @@ static int swap_block(struct lanes_writer *writer, u32 tail)
 	u32 tickets = 2 * writer->lanes->nr_lanes + SPARE_TICKETS;
 	int result = -EUCLEAN;
 
+	if (writer->block)
+		prefetchw(writer->block);
 	/* After a repair the block may not be ours to give. */
 	while (tickets-- && (!writer->block || READ_ONCE(writer->block->id) == writer->id)) {
 		int err = swap_at(writer, draw_ticket(writer->lanes), &first);
@@ -315,6 +328,7 @@ void lanes_ring_bell(const struct lanes *lanes, u32 lane)
 int lanes_commit_alarmed(struct lanes_writer *writer)
 {
 	const struct lanes *lanes = writer->lanes;
+	u64 quiet = KARENA_LANE_QUIET, waiting;
 
 	if (xchg(&writer->lane->alarm, KARENA_LANE_QUIET) == KARENA_LANE_IDLE)
 		lanes_ring_bell(lanes, lanes_writer_lane(writer));
@@ -323,7 +337,11 @@ int lanes_commit_alarmed(struct lanes_writer *writer)
 	WRITE_ONCE(writer->lane->head, writer->count);
 	/* Pairs with the fence of one who has set this word: it sees the head, or we see it. */
 	smp_mb();
-	return !!READ_ONCE(lanes->channel.header->waiting);
+	waiting = READ_ONCE(lanes->channel.header->waiting);
+	/* If this fails, the module has just asked for the next message, or begun to do the same. */
+	if (unlikely(waiting == KARENA_LANES_WAITING_IN_A_CROWD))
+		try_cmpxchg(&writer->lane->alarm, &quiet, KARENA_LANE_IDLE);
+	return !!waiting;
 }
 
 void lanes_reap(const struct lanes *lanes, struct lanes_truth *truth, u32 lane)

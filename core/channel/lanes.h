@@ -8,6 +8,9 @@
 #include "common.h"
 #include "wake.h"
 
+/* How far ahead a writer fetches its block, in bytes. */
+#define LANES_AHEAD 1024
+
 struct lanes {
 	struct channel channel;
 	u8 *pool;
@@ -77,41 +80,6 @@ struct lanes_watch {
 	struct lanes_share share;
 };
 
-struct lanes_cursor {
-	struct lanes_place place; /* of the next message; lost if its offset is the block's size */
-	u64 gap; /* messages lost since the last */
-};
-
-struct lanes_candidate {
-	u64 time;
-	u32 lane;
-};
-
-/* For a reader that merges. */
-struct lanes_merge {
-	channel_clock_fn *clock;
-	s64 clock_offset;
-	u64 hold_ns; /* how old a message must be */
-	u64 horizon; /* all in the heap are no younger than this */
-	u64 latest; /* the greatest time delivered */
-	struct lanes_candidate *heap; /* each lane's next message, the oldest on top */
-	u32 nr;
-};
-
-/* The reader's arrays follow it in memory. */
-struct lanes_reader {
-	struct channel_reader common;
-	struct lanes_watch watch;
-	struct lanes_cursor *cursors; /* by lane */
-	u32 lane; /* whose turn it is */
-	u32 turn; /* index in the watched lanes of the one after it */
-	u64 stop; /* its turn ends before this message */
-	bool gaps; /* some cursor may have one */
-	struct lanes_merge merge;
-};
-
-#define lanes_reader_of(reader) container_of(reader, struct lanes_reader, common)
-
 /* What only the module knows of a lane. */
 struct lanes_fact {
 	u64 head; /* it has been here */
@@ -129,6 +97,8 @@ struct lanes_truth {
 /* lanes_plan.c and lanes_layout.c: as in struct channel_form. */
 
 const char *lanes_plan(struct karena_channel_geometry *geometry);
+/* A smaller pool is raised to this many bytes, for the sake of speed. */
+u64 lanes_least_pool(const struct karena_channel_geometry *geometry);
 void lanes_attach(struct lanes *lanes, const struct karena_channel_geometry *geometry, void *front,
 		  void *shared);
 void lanes_format(const struct lanes *lanes);
@@ -152,10 +122,12 @@ bool lanes_walk(const struct lanes *lanes, struct lanes_place *place, u64 count)
  */
 bool lanes_copy_out(const struct lanes *lanes, struct lanes_place *place, void *buffer, u32 len);
 /*
- * Find the block to go on in, for one who has left @place's block and wants message @next,
- * before @head. 0; -ENOENT if all before @head are gone; -EAGAIN to ask again; or -EUCLEAN.
+ * Find the block to go on in, for one who has left @place's block and is at @track. The pool's
+ * @leap oldest blocks are left out. 0; -ENOENT if all before the track's head are gone; -EAGAIN to
+ * ask again; or -EUCLEAN.
  */
-int lanes_seek(const struct lanes *lanes, u32 lane, u64 next, u64 head, struct lanes_place *place);
+int lanes_seek(const struct lanes *lanes, u32 lane, const struct lanes_track *track, u32 leap,
+	       struct lanes_place *place);
 
 /* lanes.c */
 
@@ -192,14 +164,6 @@ u64 lanes_learn(const struct lanes *lanes, struct lanes_truth *truth, u32 lane);
 bool lanes_doze(const struct lanes *lanes, struct lanes_truth *truth);
 /* Finish that for the lanes below @end, whose writers have all passed a full barrier since. */
 void lanes_make_idle(const struct lanes *lanes, u32 end);
-
-/* lanes_read.c: as in struct channel_form. */
-
-size_t lanes_reader_bytes(const struct lanes *lanes);
-void lanes_reader_init(struct lanes_reader *reader, const struct lanes *lanes,
-		       struct karena_subscriber_page *page,
-		       const struct karena_channel_subscribe *how, channel_clock_fn *clock);
-void lanes_take_gap(struct channel_reader *reader, struct channel_message *message);
 
 /* lanes_check.c: the module's, one at a time. They take time in proportion to the pool. */
 
@@ -285,22 +249,28 @@ static __always_inline bool lanes_still_there(const struct lanes *lanes,
 	return likely(READ_ONCE(lanes->blocks[place->block].id) == place->id);
 }
 
-/* Read the prefix at @place. False if no message begins there. It is yet to be validated. */
+/* Read a prefix of @size bytes, once. It is yet to be validated. */
+static __always_inline struct lanes_prefix lanes_load_prefix(const u8 *from, u32 size)
+{
+	struct lanes_prefix prefix = {};
+
+	env_copy_racy(&prefix.record, from, sizeof(prefix.record));
+	if (size == sizeof(prefix))
+		env_copy_racy(&prefix.time, from + sizeof(prefix.record), sizeof(prefix.time));
+	/* No test can catch this, because it only keeps the compiler from reading twice. */
+	barrier();
+	return prefix;
+}
+
+/* The same at @place. False if no message begins there. */
 static __always_inline bool lanes_peek(const struct lanes *lanes, const struct lanes_place *place,
 				       struct lanes_prefix *prefix)
 {
-	const struct lanes_prefix *from;
-
 	if (unlikely(place->offset + lanes->prefix > lanes->block_size))
 		return false;
-	from = (const void *)(lanes_bytes(lanes, place->block) +
-			      array_index_nospec(place->offset, lanes->block_size));
-	env_copy_racy(&prefix->record, &from->record, sizeof(prefix->record));
-	prefix->time = 0;
-	if (lanes_are_timed(lanes))
-		env_copy_racy(&prefix->time, &from->time, sizeof(prefix->time));
-	/* No test can catch this, because it only keeps the compiler from reading twice. */
-	barrier();
+	*prefix = lanes_load_prefix(lanes_bytes(lanes, place->block) +
+					    array_index_nospec(place->offset, lanes->block_size),
+				    lanes->prefix);
 	return likely(prefix->record.len <= lanes->max_size);
 }
 
@@ -322,6 +292,9 @@ static __always_inline bool lanes_fits(const struct lanes_writer *writer, size_t
 static __always_inline void lanes_sign(struct lanes_writer *writer, u32 len, u32 size)
 {
 	channel_sign(&writer->common, writer->next, len);
+	/* The block was last another CPU's. Its first lines were fetched at the swap. */
+	if (writer->room > LANES_AHEAD)
+		prefetchw(writer->next + LANES_AHEAD);
 	writer->next += size;
 	writer->room -= size;
 }

@@ -153,15 +153,16 @@ static bool is_onward(const struct lanes *lanes, const struct lanes_place *first
 /*
  * Of @lane's blocks in the ring, between those with ids @left and @last: the latest that begins
  * with message @next or before, or else the oldest. They are in order from the hand on, but for
- * any that the hand has passed over. Those are older, and no longer promised to anyone.
+ * any that the hand has passed over. Those are older, and no longer promised to anyone. The first
+ * @leap entries are left out.
  */
-static bool search_ring(const struct lanes *lanes, u32 lane, u64 next, u64 left, u64 last,
+static bool search_ring(const struct lanes *lanes, u32 lane, u64 next, u32 leap, u64 left, u64 last,
 			struct lanes_place *best)
 {
-	u32 index = READ_ONCE(lanes->control->hand) % lanes->nr_blocks;
+	u32 index = (READ_ONCE(lanes->control->hand) + leap) % lanes->nr_blocks;
 	bool found = false;
 
-	for (u32 i = 0; i < lanes->nr_blocks; i++) {
+	for (u32 i = leap; i < lanes->nr_blocks; i++) {
 		u64 entry = READ_ONCE(lanes->ring[index]);
 		struct lanes_place first;
 
@@ -179,16 +180,17 @@ static bool search_ring(const struct lanes *lanes, u32 lane, u64 next, u64 left,
 	return found;
 }
 
-int lanes_seek(const struct lanes *lanes, u32 lane, u64 next, u64 head, struct lanes_place *place)
+int lanes_seek(const struct lanes *lanes, u32 lane, const struct lanes_track *track, u32 leap,
+	       struct lanes_place *place)
 {
+	u64 next = track->next, left = place->id;
 	struct lanes_place last;
-	u64 left = place->id;
-	int err = lanes_last_block(lanes, lane, head, &last);
+	int err = lanes_last_block(lanes, lane, track->head, &last);
 
 	if (err)
 		return err;
 	if ((last.count > next || !is_onward(lanes, &last, left)) &&
-	    search_ring(lanes, lane, next, left, last.id, place))
+	    search_ring(lanes, lane, next, leap, left, last.id, place))
 		return 0;
 	if (!is_onward(lanes, &last, left))
 		return -ENOENT;

@@ -185,6 +185,7 @@ const struct channel_form lanes_form = {
 	.resume_seq = resume_seq,
 	.move_reader = move_reader,
 	.reader_head = reader_head,
+	.flush = lanes_flush,
 	.take_gap = lanes_take_gap,
 	/* A message may lie in several blocks, and no reader may hold one back. */
 	.view = NULL,

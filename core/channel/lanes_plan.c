@@ -9,6 +9,8 @@
 #define LINES 128U
 
 #define BLOCK_MIN 256
+/* A pool is raised for blocks of this size. With smaller ones, writers do little but swap. */
+#define BLOCK_SWIFT KIB
 #define BLOCK_MAX (64 * KIB)
 /* Unless the creator states the pool's size, it is large enough for blocks of this size. */
 #define BLOCK_DEFAULT (2 * KIB)
@@ -102,6 +104,11 @@ static void set_offsets(struct karena_channel_geometry *geometry)
 				page);
 }
 
+u64 lanes_least_pool(const struct karena_channel_geometry *geometry)
+{
+	return KARENA_NR_LANES(geometry) * BLOCKS_PER_LANE * BLOCK_SWIFT;
+}
+
 const char *lanes_plan(struct karena_channel_geometry *geometry)
 {
 	struct karena_channel_config *config = &geometry->config;
@@ -118,6 +125,7 @@ const char *lanes_plan(struct karena_channel_geometry *geometry)
 	geometry->bytes = enough_bytes(config, 1, bytes);
 	if (config->bytes && config->bytes < geometry->bytes)
 		return "bytes";
+	bytes = max_t(u64, bytes, lanes_least_pool(geometry));
 	add_pool(geometry, enough_bytes(config, nr_cpus, bytes));
 	set_offsets(geometry);
 	return NULL;

@@ -1,25 +1,37 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /*
- * A subscriber of a channel with lanes. It keeps a private cursor in each lane, and takes
- * the lanes in turn or merges them by time. lanes.c has the invariants.
+ * The order in which a subscriber reads lanes, and the copying. lanes.c has the invariants.
  *
- * In each lane, received + lost = next - where it began, and next never passes a head that
- * the watch has seen. A receive takes effect at its last check of a block's id.
+ * It reads in rounds. A round begins with a poll of the heads, and delivers all messages before
+ * those, by a key. That is the age of a message's block, so that the blocks which will be reused
+ * first are read first; or in a merge, the message's time. Messages that follow each other in one
+ * block are a run. A run is copied and then validated as a whole, so a receive takes effect at
+ * that check of the block's id.
  *
  * To merge, it reads the clock, then the heads, and delivers those messages that were older
- * than the hold at that reading, oldest first. A task that publishes A and then B, on whatever
- * CPUs, has committed A before it stamps B. So heads that show a B from before the reading
- * show A too, and A goes first. A message is late only if its own commit came more than the
- * hold after its stamp, and a younger one was delivered in between.
+ * than the hold at that reading. A task that publishes A and then B, on whatever CPUs, has
+ * committed A before it stamps B. So heads that show a B from before the reading show A too, and
+ * A goes first. A message is late only if its own commit came more than the hold after its stamp,
+ * and a younger one was delivered in between.
+ *
+ * A flush is one round, with no hold.
+ *
+ * A reader that keeps up with a busy writer would take the head and the latest bytes from the
+ * writer's cache at every few messages, and so halve its speed. So if a head has moved even while
+ * the reader took a short round, it lets a microsecond or two pass before the next.
  */
-#include "lanes.h"
+#include "lanes_read.h"
 
-/* Messages of one lane in a row, while others wait. */
-#define TURN 64
-/* Polls in one call that may all end in nothing but losses. */
-#define MAX_POLLS 1024
+/* Rounds in one call that may all end in nothing but losses. */
+#define MAX_ROUNDS 1024
 /* A time that is this far ahead of the clock is junk, and must not hold up its lane. */
 #define FUTURE_NS 1000000000
+/* Bytes that are copied at once for a callback: few enough to be in the first cache still. */
+#define RUN_BYTES 4096
+/* How far ahead in each lane a merge fetches. */
+#define MERGE_AHEAD 128
+/* Calls of cpu_relax() by a reader at a writer's heels. */
+#define HEELS_PAUSE 64
 
 size_t lanes_reader_bytes(const struct lanes *lanes)
 {
@@ -27,354 +39,407 @@ size_t lanes_reader_bytes(const struct lanes *lanes)
 	       lanes->nr_lanes * (sizeof(struct lanes_cursor) + sizeof(struct lanes_candidate));
 }
 
-/* Count the messages of @lane before @count as lost. */
-static void lose_until(struct lanes_reader *reader, u32 lane, u64 count)
+static __always_inline void sift_down(struct lanes_reader *reader, u32 at)
 {
-	struct lanes_track *track = &reader->watch.tracks[lane];
-	u64 lost = count - track->next;
+	struct lanes_candidate *heap = reader->round, moved = heap[at];
+	u32 nr = reader->nr_round;
 
-	if (count <= track->next)
-		return;
-	track->next = count;
-	reader->cursors[lane].gap += lost;
-	reader->gaps = true;
-	channel_count_lost(&reader->common, lost);
-}
-
-/* Leave the cursor's block for a later one. It stays lost if that has nothing to read yet. */
-static int move_on(struct lanes_reader *reader, u32 lane)
-{
-	const struct lanes *lanes = reader->watch.lanes;
-	const struct lanes_track *track = &reader->watch.tracks[lane];
-	struct lanes_place *place = &reader->cursors[lane].place, first = *place;
-	int err = 0;
-
-	place->offset = lanes->block_size;
-	if (!lanes_follow(lanes, &first) || first.offset + lanes->prefix > lanes->block_size) {
-		first = *place;
-		err = lanes_seek(lanes, lane, track->next, track->head, &first);
-	}
-	/* A block with no message before the head may yet be started afresh. */
-	if (err == -ENOENT || (!err && first.count >= track->head)) {
-		lose_until(reader, lane, track->head);
-		return 0;
-	}
-	if (err)
-		return err == -EAGAIN ? 0 : err;
-
-	lose_until(reader, lane, first.count);
-	if (!lanes_walk(lanes, &first, track->next))
-		first.offset = lanes->block_size;
-	*place = first;
-	return 0;
-}
-
-/* Put @lane's cursor on the next message that is left, and read its prefix. */
-static int locate(struct lanes_reader *reader, u32 lane, struct lanes_prefix *prefix)
-{
-	const struct lanes *lanes = reader->watch.lanes;
-	const struct lanes_track *track = &reader->watch.tracks[lane];
-	const struct lanes_place *place = &reader->cursors[lane].place;
-
-	/* Enough to pass each block, so only a writer that is ahead can use them up. */
-	for (u32 tries = lanes->nr_blocks + MAX_POLLS; tries && track->next < track->head;
-	     tries--) {
-		int err;
-
-		if (lanes_peek(lanes, place, prefix) && lanes_still_there(lanes, place))
-			return 0;
-		err = move_on(reader, lane);
-		if (err)
-			return err;
-	}
-	return -EAGAIN;
-}
-
-static __always_inline void deliver(struct lanes_reader *reader, u32 lane,
-				    const struct lanes_prefix *prefix, const void *data,
-				    struct channel_message *message)
-{
-	struct lanes_cursor *cursor = &reader->cursors[lane];
-
-	*message = (struct channel_message){
-		.data = data,
-		.seq = reader->watch.lanes->first_seq + reader->watch.tracks[lane].next++,
-		.lost = cursor->gap,
-		.time = prefix->time,
-		.len = prefix->record.len,
-		.publisher = prefix->record.publisher,
-		.lane = lane,
-	};
-	cursor->gap = 0;
-	channel_count_received(&reader->common, 1);
-}
-
-/* Deliver the message that locate() has found. -EAGAIN if it has gone since. */
-static int take(struct lanes_reader *reader, u32 lane, const struct lanes_prefix *prefix,
-		void *buffer, size_t room, struct channel_message *message)
-{
-	const struct lanes *lanes = reader->watch.lanes;
-	struct lanes_place *place = &reader->cursors[lane].place, after = *place;
-	u32 len = prefix->record.len;
-
-	/* Even if it does not fit: the length may be that of a dead writer's fragment. */
-	if (!lanes_copy_out(lanes, &after, len <= room ? buffer : NULL, len)) {
-		place->offset = lanes->block_size;
-		return -EAGAIN;
-	}
-	if (len > room) {
-		*message = (struct channel_message){ .len = len };
-		return -EMSGSIZE;
-	}
-	*place = after;
-	deliver(reader, lane, prefix, buffer, message);
-	return 0;
-}
-
-/* Ids start anew after a repair, and junk may have led us past a head. */
-static noinline void start_over(struct lanes_reader *reader)
-{
-	const struct lanes *lanes = reader->watch.lanes;
-
-	/* Pairs with the end of lanes_repair(). */
-	reader->common.repairs = smp_load_acquire(&lanes->channel.header->repairs);
-	for (u32 lane = 0; lane < lanes->nr_lanes; lane++) {
-		struct lanes_track *track = &reader->watch.tracks[lane];
-		u64 next = min_t(u64, track->next, READ_ONCE(lanes->table[lane].head));
-
-		reader->common.next_seq -= track->next - next;
-		track->next = next;
-		reader->cursors[lane].place = (struct lanes_place){ .offset = lanes->block_size };
-	}
-	WRITE_ONCE(reader->common.page->next_seq, reader->common.next_seq);
-}
-
-/* 0 if some lane has messages; else -EAGAIN or -EUCLEAN. */
-static __always_inline int poll_lanes(struct lanes_reader *reader)
-{
-	if (unlikely(READ_ONCE(reader->watch.lanes->channel.header->repairs) !=
-		     reader->common.repairs))
-		start_over(reader);
-	if (lanes_watch_poll(&reader->watch))
-		return 0;
-	return reader->watch.damaged ? -EUCLEAN : -EAGAIN;
-}
-
-/* Give the turn to the next lane that has messages, with a poll after each round. */
-static int pass_turn(struct lanes_reader *reader, u32 *polls)
-{
-	const struct lanes_watch *watch = &reader->watch;
-
-	for (;;) {
-		int err;
-
-		while (reader->turn < watch->nr_watched) {
-			u32 lane = watch->watched[reader->turn++];
-			const struct lanes_track *track = &watch->tracks[lane];
-
-			if (track->next < track->head) {
-				reader->lane = lane;
-				reader->stop = min_t(u64, track->head, track->next + TURN);
-				return 0;
-			}
-		}
-		reader->stop = 0;
-		err = ++*polls <= MAX_POLLS ? poll_lanes(reader) : -EAGAIN;
-		reader->turn = err ? watch->nr_watched : 0;
-		if (err)
-			return err;
-	}
-}
-
-/* The usual case: the next message is whole within the cursor's block. */
-static __always_inline bool take_plain(struct lanes_reader *reader, void *buffer, size_t room,
-				       struct channel_message *message)
-{
-	const struct lanes *lanes = reader->watch.lanes;
-	struct lanes_place *place = &reader->cursors[reader->lane].place;
-	struct lanes_prefix prefix;
-	u32 from, end;
-
-	if (unlikely(!lanes_peek(lanes, place, &prefix)))
-		return false;
-	from = place->offset + lanes->prefix;
-	end = ALIGN(from + prefix.record.len, 8U);
-	if (unlikely(end > lanes->block_size || prefix.record.len > room))
-		return false;
-	if (likely(prefix.record.len))
-		env_copy_racy(buffer, lanes_bytes(lanes, place->block) + from, prefix.record.len);
-	if (!lanes_still_there(lanes, place))
-		return false;
-	place->offset = end;
-	place->count++;
-	deliver(reader, reader->lane, &prefix, buffer, message);
-	return true;
-}
-
-static noinline int take_awkward(struct lanes_reader *reader, void *buffer, size_t room,
-				 struct channel_message *message)
-{
-	struct lanes_prefix prefix;
-	int err = locate(reader, reader->lane, &prefix);
-
-	if (!err)
-		err = take(reader, reader->lane, &prefix, buffer, room, message);
-	/* A lane that is damaged, or losing, must not keep the turn. */
-	if (err && err != -EMSGSIZE)
-		reader->stop = 0;
-	return err;
-}
-
-static int read_in_turn(struct channel_reader *common, void *buffer, size_t room,
-			struct channel_message *message)
-{
-	struct lanes_reader *reader = lanes_reader_of(common);
-	u32 polls = 0;
-	int err;
-
-	do {
-		if (reader->watch.tracks[reader->lane].next >= reader->stop) {
-			err = pass_turn(reader, &polls);
-			if (err)
-				return err;
-		}
-		if (likely(take_plain(reader, buffer, room, message)))
-			return 0;
-		err = take_awkward(reader, buffer, room, message);
-	} while (err == -EAGAIN);
-	return err;
-}
-
-static void sift_down(struct lanes_merge *merge, u32 at)
-{
-	struct lanes_candidate *heap = merge->heap, moved = heap[at];
-
-	for (u32 child = 2 * at + 1; child < merge->nr; at = child, child = 2 * at + 1) {
-		if (child + 1 < merge->nr && heap[child + 1].time < heap[child].time)
-			child++;
-		if (moved.time <= heap[child].time)
+	for (u32 child = 2 * at + 1; child < nr; at = child, child = 2 * at + 1) {
+		/* With no branch, which would be mispredicted half of the time. */
+		child += heap[child + (child + 1 < nr)].key < heap[child].key;
+		if (moved.key <= heap[child].key)
 			break;
 		heap[at] = heap[child];
 	}
 	heap[at] = moved;
 }
 
-/* Find @lane's next message, and the @time to sort it by. -EAGAIN if none is old enough. */
-static int locate_ripe(struct lanes_reader *reader, u32 lane, struct lanes_prefix *prefix,
-		       u64 *time)
+/* Take the top lane out of the round. */
+static __always_inline void drop_top(struct lanes_reader *reader)
+{
+	if (!--reader->nr_round)
+		return;
+	*reader->round = reader->round[reader->nr_round];
+	sift_down(reader, 0);
+}
+
+/* How many blocks will be reused before @block. One that a lane is still filling comes last. */
+static u64 age_key(const struct lanes_reader *reader, u32 block)
+{
+	u32 nr = reader->watch.lanes->nr_blocks;
+	u32 home = READ_ONCE(reader->watch.lanes->blocks[block].home);
+
+	if (home >= nr)
+		return nr;
+	return home - reader->oldest + (home < reader->oldest ? nr : 0);
+}
+
+static bool is_from_the_future(const struct lanes_merge *merge, u64 time)
+{
+	return time - merge->horizon > merge->hold_ns + FUTURE_NS &&
+	       time > merge->clock(merge->clock_offset) + FUTURE_NS;
+}
+
+/* Find @lane's next message in this round, and its @key. Results as for lanes_cursor_locate(). */
+static int locate(struct lanes_reader *reader, u32 lane, struct lanes_prefix *prefix, u64 *key)
 {
 	const struct lanes_merge *merge = &reader->merge;
-	int err = locate(reader, lane, prefix);
+	int err = lanes_cursor_locate(reader, lane, prefix);
 
 	if (err)
 		return err;
-	*time = prefix->time;
-	if (*time <= merge->horizon)
-		return 0;
-	if (*time - merge->horizon <= merge->hold_ns + FUTURE_NS ||
-	    *time <= merge->clock(merge->clock_offset) + FUTURE_NS)
+	if (!merge->clock)
+		*key = age_key(reader, reader->cursors[lane].place.block);
+	else if (prefix->time <= merge->horizon)
+		*key = prefix->time;
+	else if (is_from_the_future(merge, prefix->time))
+		*key = 0;
+	else
 		return -EAGAIN;
-	*time = 0;
 	return 0;
 }
 
-/* Move the horizon, and fill the heap. 0 if it is not empty; else -EAGAIN or -EUCLEAN. */
-static int gather(struct lanes_reader *reader)
+/* A leap takes a new round, and a flush has only one. */
+static bool must_leap(const struct lanes_reader *reader)
 {
-	struct lanes_merge *merge = &reader->merge;
-	u64 now = merge->clock(merge->clock_offset);
-	int result;
+	return unlikely(reader->leap) && !reader->common.flushing;
+}
 
-	merge->horizon = now - min_t(u64, now, merge->hold_ns);
-	result = poll_lanes(reader);
-	if (result)
-		return result;
-	result = -EAGAIN;
-	for (u32 i = 0; i < reader->watch.nr_watched; i++) {
-		struct lanes_candidate *candidate = &merge->heap[merge->nr];
+/* Give each lane of the round its key, and make a heap of them. 0, -EAGAIN or -EUCLEAN. */
+static noinline int sort_round(struct lanes_reader *reader)
+{
+	const struct lanes *lanes = reader->watch.lanes;
+	bool leaps = must_leap(reader);
+	int result = -EAGAIN;
+
+	if (!reader->merge.clock || leaps)
+		reader->oldest = READ_ONCE(lanes->control->hand) % lanes->nr_blocks;
+	for (u32 i = reader->nr_round; i--;) {
+		struct lanes_candidate *candidate = &reader->round[i];
 		struct lanes_prefix prefix;
-		int err;
+		int err = locate(reader, candidate->lane, &prefix, &candidate->key);
 
-		candidate->lane = reader->watch.watched[i];
-		err = locate_ripe(reader, candidate->lane, &prefix, &candidate->time);
-		if (!err)
-			merge->nr++;
-		else if (err == -EUCLEAN)
+		if (leaps && !err &&
+		    age_key(reader, reader->cursors[candidate->lane].place.block) < reader->leap) {
+			lanes_cursor_leap(reader, candidate->lane);
+			err = locate(reader, candidate->lane, &prefix, &candidate->key);
+		}
+		if (err)
+			*candidate = reader->round[--reader->nr_round];
+		if (err == -EUCLEAN)
 			result = err;
 	}
-	for (u32 at = merge->nr / 2; at--;)
-		sift_down(merge, at);
-	return merge->nr ? 0 : result;
+	if (leaps)
+		reader->leap = 0;
+	for (u32 at = reader->nr_round / 2; at--;)
+		sift_down(reader, at);
+	return reader->nr_round ? 0 : result;
 }
 
-static int read_merged(struct channel_reader *common, void *buffer, size_t room,
-		       struct channel_message *message)
+/* 0, -EAGAIN or -EUCLEAN. With 0 the round may be empty, if all that it had has been lost. */
+static int begin_round(struct lanes_reader *reader)
+{
+	const struct karena_channel_header *header = reader->watch.lanes->channel.header;
+	struct lanes_watch *watch = &reader->watch;
+	struct lanes_merge *merge = &reader->merge;
+	u64 lost = reader->common.lost;
+	int err;
+
+	for (u32 i = 0; unlikely(reader->at_heels) && i < HEELS_PAUSE; i++)
+		cpu_relax();
+	reader->at_heels = false;
+	reader->nr_round = 0;
+	if (merge->clock) {
+		u64 now = merge->clock(merge->clock_offset);
+
+		merge->horizon = now -
+				 min_t(u64, now, reader->common.flushing ? 0 : merge->hold_ns);
+	}
+	if (unlikely(READ_ONCE(header->repairs) != reader->common.repairs))
+		lanes_cursors_start_over(reader);
+	if (!lanes_watch_poll(watch)) {
+		reader->leap = 0;
+		return watch->damaged ? -EUCLEAN : -EAGAIN;
+	}
+
+	for (u32 i = 0; i < watch->nr_watched; i++) {
+		u32 lane = watch->watched[i];
+
+		if (watch->tracks[lane].next < watch->tracks[lane].head)
+			reader->round[reader->nr_round++].lane = lane;
+	}
+	if (reader->nr_round == 1 && !merge->clock && !must_leap(reader))
+		return 0;
+	err = sort_round(reader);
+	return err == -EAGAIN && reader->common.lost != lost ? 0 : err;
+}
+
+int lanes_flush(struct channel_reader *common)
 {
 	struct lanes_reader *reader = lanes_reader_of(common);
-	struct lanes_merge *merge = &reader->merge;
-	struct lanes_candidate *top = merge->heap;
-	u32 polls = 0;
 
-	/* The top's time may be that of a message that has been taken or lost since. */
-	for (;;) {
-		struct lanes_prefix prefix;
-		u64 time;
-		int err;
-
-		if (!merge->nr) {
-			err = ++polls <= MAX_POLLS ? gather(reader) : -EAGAIN;
-			if (err)
-				return err;
-		}
-		if (locate_ripe(reader, top->lane, &prefix, &time)) {
-			*top = merge->heap[--merge->nr];
-		} else if (time != top->time) {
-			top->time = time;
-		} else {
-			err = take(reader, top->lane, &prefix, buffer, room, message);
-			if (err == -EAGAIN)
-				continue;
-			if (!err) {
-				if (time < merge->latest || time != prefix.time)
-					message->flags = CHANNEL_MESSAGE_LATE;
-				merge->latest = max_t(u64, merge->latest, time);
-			}
-			return err;
-		}
-		sift_down(merge, 0);
-	}
+	common->flushing = true;
+	return begin_round(reader) == -EUCLEAN || reader->watch.damaged ? -EUCLEAN : 0;
 }
 
-void lanes_take_gap(struct channel_reader *common, struct channel_message *message)
+/* @lane's cursor has passed @count messages, and is at @offset of the same block or a later one. */
+static __always_inline void pass(struct lanes_reader *reader, u32 lane, u32 count, u32 offset)
+{
+	reader->cursors[lane].place.offset = offset;
+	reader->cursors[lane].place.count += count;
+	reader->watch.tracks[lane].next += count;
+	channel_count_received(&reader->common, count);
+}
+
+static __always_inline void describe(struct channel_message *message,
+				     const struct lanes_prefix *prefix, u32 lane, u64 seq,
+				     const void *data)
+{
+	channel_describe(message, prefix->record, seq, data);
+	message->lane = lane;
+	message->time = prefix->time;
+}
+
+/* The next @count of @batch are whole, and @lane's cursor has passed them. */
+static __always_inline void deliver(struct lanes_reader *reader, u32 lane, u32 count,
+				    struct channel_batch *batch, u8 *end)
+{
+	batch->messages->lost = reader->cursors[lane].gap;
+	reader->cursors[lane].gap = 0;
+	channel_batch_add(batch, count, end);
+}
+
+static __always_inline void mark_if_late(struct lanes_merge *merge, struct channel_message *message)
+{
+	if (unlikely(message->time < merge->latest))
+		message->flags = CHANNEL_MESSAGE_LATE;
+	else
+		merge->latest = message->time;
+}
+
+/* The youngest message that the top lane of a merge may give before another lane's turn. */
+static __always_inline u64 turn_ends(const struct lanes_reader *reader)
+{
+	u64 until = reader->merge.horizon;
+
+	for (u32 child = 1; child < min_t(u32, reader->nr_round, 3); child++)
+		until = min_t(u64, until, reader->round[child].key);
+	return until;
+}
+
+/*
+ * Take a run from the top lane, of messages that are whole within its block. False if there is
+ * none. @prefix_size and @merges are constants.
+ */
+static __always_inline bool take_run(struct lanes_reader *reader, struct channel_batch *batch,
+				     u32 prefix_size, bool merges)
+{
+	const struct lanes *lanes = reader->watch.lanes;
+	u32 lane = reader->round->lane, size = lanes->block_size, max_size = lanes->max_size;
+	const struct lanes_place *place = &reader->cursors[lane].place;
+	const struct lanes_track *track = &reader->watch.tracks[lane];
+	const u8 *bytes = lanes_bytes(lanes, place->block);
+	u64 left = track->head - track->next, seq = lanes->first_seq + track->next;
+	u64 until = merges ? turn_ends(reader) : 0, after = 0;
+	u32 most = min_t(u64, left, batch->count), offset = place->offset, count;
+	struct channel_message *messages = batch->messages;
+	u8 *to = batch->buffer, *end = batch->end;
+
+	for (count = 0; count < most && offset + prefix_size <= size; count++) {
+		struct lanes_prefix prefix = lanes_load_prefix(bytes + offset, prefix_size);
+		u32 len = prefix.record.len, from = offset + prefix_size;
+
+		if (unlikely(len > max_size || len > size - from || len > end - to))
+			break;
+		if (merges && prefix.time > until) {
+			after = prefix.time;
+			break;
+		}
+		channel_copy_out(to, bytes + from, len);
+		describe(&messages[count], &prefix, lane, seq + count, to);
+		to = channel_past(to, len);
+		offset = from + ALIGN(len, 8U);
+	}
+	/* The CPU would not, if it has many lanes to follow. */
+	if (merges)
+		prefetch(bytes + offset + MERGE_AHEAD);
+	if ((!count && !after) || !lanes_still_there(lanes, place))
+		return false;
+
+	if (count) {
+		for (u32 i = 0; merges && i < count; i++)
+			mark_if_late(&reader->merge, &messages[i]);
+		pass(reader, lane, count, offset);
+		deliver(reader, lane, count, batch, to);
+	}
+	if (count == left) {
+		drop_top(reader);
+		return true;
+	}
+	if (!after || after > reader->merge.horizon)
+		return count;
+	reader->round->key = after;
+	sift_down(reader, 0);
+	return true;
+}
+
+/* Deliver the message that locate() has found, in however many blocks. -EAGAIN if it has gone. */
+static int take_one(struct lanes_reader *reader, const struct lanes_prefix *prefix,
+		    struct channel_batch *batch)
+{
+	const struct lanes *lanes = reader->watch.lanes;
+	u32 lane = reader->round->lane, len = prefix->record.len;
+	struct lanes_place *place = &reader->cursors[lane].place, after = *place;
+	struct channel_message *message = batch->messages;
+	bool fits = len <= batch->end - batch->buffer;
+
+	/* Even if it does not fit: the length may be that of a dead writer's fragment. */
+	if (!lanes_copy_out(lanes, &after, fits ? batch->buffer : NULL, len)) {
+		place->offset = lanes->block_size;
+		return -EAGAIN;
+	}
+	if (!fits) {
+		*message = (struct channel_message){ .len = len };
+		return -EMSGSIZE;
+	}
+	describe(message, prefix, lane, lanes->first_seq + reader->watch.tracks[lane].next,
+		 batch->buffer);
+	if (reader->merge.clock && prefix->time > reader->merge.horizon)
+		message->flags = CHANNEL_MESSAGE_LATE;
+	else if (reader->merge.clock)
+		mark_if_late(&reader->merge, message);
+	place->block = after.block;
+	place->id = after.id;
+	pass(reader, lane, 1, after.offset);
+	deliver(reader, lane, 1, batch, channel_past(batch->buffer, len));
+	return 0;
+}
+
+/* The top lane has no run. Move it on, down the heap or out of the round. Errors as for a read. */
+static noinline int take_step(struct lanes_reader *reader, struct channel_batch *batch)
+{
+	struct lanes_candidate *top = reader->round;
+	struct lanes_prefix prefix;
+	u64 key;
+	int err = locate(reader, top->lane, &prefix, &key);
+
+	if (must_leap(reader)) {
+		reader->nr_round = 0;
+	} else if (err) {
+		drop_top(reader);
+	} else if (key != top->key) {
+		top->key = key;
+		sift_down(reader, 0);
+	} else {
+		err = take_one(reader, &prefix, batch);
+	}
+	return err == -EAGAIN ? 0 : err;
+}
+
+/* The round has just ended, and its last lane is still at the top. */
+static __always_inline void note_heels(struct lanes_reader *reader)
+{
+	u32 lane = reader->round->lane;
+
+	reader->at_heels = READ_ONCE(reader->watch.lanes->table[lane].head) !=
+			   reader->watch.tracks[lane].head;
+}
+
+static __always_inline int read_batch(struct channel_reader *common, struct channel_batch *batch,
+				      u32 prefix_size, bool merges)
+{
+	struct lanes_reader *reader = lanes_reader_of(common);
+	u32 wanted = batch->count, rounds = 0;
+	int err = 0;
+
+	do {
+		if (likely(reader->nr_round)) {
+			if (!take_run(reader, batch, prefix_size, merges))
+				err = take_step(reader, batch);
+			else if (rounds && !reader->nr_round)
+				note_heels(reader);
+			continue;
+		}
+		/* Each poll takes a cache line from a writer, so one that gave messages will do. */
+		if (common->flushing || rounds == MAX_ROUNDS || (rounds && batch->count < wanted))
+			return -EAGAIN;
+		rounds++;
+		err = begin_round(reader);
+	} while (!err && channel_batch_has_room(batch));
+	return err;
+}
+
+static int read_untimed(struct channel_reader *reader, struct channel_batch *batch)
+{
+	return read_batch(reader, batch, sizeof(struct karena_channel_record), false);
+}
+
+static int read_timed(struct channel_reader *reader, struct channel_batch *batch)
+{
+	return read_batch(reader, batch, sizeof(struct lanes_prefix), false);
+}
+
+static int read_merged(struct channel_reader *reader, struct channel_batch *batch)
+{
+	return read_batch(reader, batch, sizeof(struct lanes_prefix), true);
+}
+
+/*
+ * Copy up to @room bytes of @lane's block, which may end in the middle of a message or go past the
+ * head. Returns how many; 0 if the block has gone.
+ */
+static u32 copy_run(const struct lanes_reader *reader, u32 lane, u8 *buffer, size_t room)
+{
+	const struct lanes *lanes = reader->watch.lanes;
+	const struct lanes_place *place = &reader->cursors[lane].place;
+	const struct lanes_track *track = &reader->watch.tracks[lane];
+	u64 left = min_t(u64, track->head - track->next, RUN_BYTES), bytes;
+	struct lanes_prefix prefix;
+
+	if (!left || !lanes_peek(lanes, place, &prefix))
+		return 0;
+	/* A guess, so as not to take cache lines that the writer is filling. */
+	bytes = min_t(u64, left * ALIGN(lanes->prefix + prefix.record.len, 8U), RUN_BYTES);
+	bytes = min_t(u64, min_t(u64, bytes, room), lanes->block_size - place->offset);
+	env_copy_racy(buffer, lanes_bytes(lanes, place->block) + place->offset, bytes);
+	return lanes_still_there(lanes, place) ? bytes : 0;
+}
+
+static int call_runs(struct channel_reader *common, const struct channel_callback *callback,
+		     u8 *buffer, size_t room)
 {
 	struct lanes_reader *reader = lanes_reader_of(common);
 	const struct lanes *lanes = reader->watch.lanes;
+	u32 lane = reader->round->lane, prefix_size = lanes->prefix, max_size = lanes->max_size;
+	const struct lanes_track *track = &reader->watch.tracks[lane];
+	channel_callback_fn *call = callback->call;
+	void *arg = callback->arg;
+	int result = 0;
+	u32 count;
 
-	for (u32 lane = 0; reader->gaps && lane < lanes->nr_lanes; lane++) {
-		if (!reader->cursors[lane].gap)
-			continue;
-		*message = (struct channel_message){
-			.seq = lanes->first_seq + reader->watch.tracks[lane].next,
-			.lost = reader->cursors[lane].gap,
-			.lane = lane,
-		};
-		reader->cursors[lane].gap = 0;
-		return;
+	if (!reader->nr_round || reader->cursors[lane].gap)
+		return 0;
+	do {
+		u8 *at = buffer, *end = buffer + copy_run(reader, lane, buffer, room & ~7UL);
+		u32 most = min_t(u64, track->head - track->next, RUN_BYTES);
+
+		for (count = 0; count < most && result >= 0 && end - at >= prefix_size; count++) {
+			u32 len = ((const struct karena_channel_record *)at)->len;
+			u8 *data = at + prefix_size;
+
+			if (unlikely(len > max_size || len > end - data))
+				break;
+			at = data + ALIGN(len, 8U);
+			result = call(arg, data, len);
+		}
+		pass(reader, lane, count, reader->cursors[lane].place.offset + (at - buffer));
+	} while (count && result >= 0);
+	if (track->next == track->head) {
+		drop_top(reader);
+		if (!reader->nr_round)
+			note_heels(reader);
 	}
-	reader->gaps = false;
-}
-
-/* Begin up to @history messages before @lane's head. What has gone already is no loss. */
-static void begin_lane(struct lanes_reader *reader, u32 lane, u64 history)
-{
-	struct lanes_track *track = &reader->watch.tracks[lane];
-	struct lanes_prefix prefix;
-
-	track->next = track->head - min_t(u64, track->head, history);
-	reader->common.next_seq += track->next;
-	locate(reader, lane, &prefix);
-	reader->cursors[lane].gap = 0;
-	reader->common.lost = 0;
+	return result;
 }
 
 void lanes_reader_init(struct lanes_reader *reader, const struct lanes *lanes,
@@ -384,23 +449,26 @@ void lanes_reader_init(struct lanes_reader *reader, const struct lanes *lanes,
 	struct lanes_watch *watch = &reader->watch;
 
 	*reader = (struct lanes_reader){
-		.common.read = how->flags & KARENA_SUBSCRIBE_F_MERGE ? read_merged : read_in_turn,
+		.common.read = lanes_are_timed(lanes) ? read_timed : read_untimed,
+		.common.call_runs = call_runs,
 		.common.page = page,
 		.common.next_seq = lanes->first_seq,
 		.cursors = (void *)((u8 *)(reader + 1) + lanes_watch_bytes(lanes)),
-		.merge.clock = clock,
-		.merge.clock_offset = how->clock_offset_ns,
-		.merge.hold_ns = lanes_hold_ns(how),
 	};
-	reader->merge.heap = (void *)(reader->cursors + lanes->nr_lanes);
+	reader->round = (void *)(reader->cursors + lanes->nr_lanes);
+	if (how->flags & KARENA_SUBSCRIBE_F_MERGE) {
+		reader->common.read = read_merged;
+		reader->common.call_runs = NULL;
+		reader->merge = (struct lanes_merge){ clock, how->clock_offset_ns,
+						      lanes_hold_ns(how) };
+	}
 	lanes_watch_init(watch, lanes, lanes_share_of(how), reader + 1);
 	watch->reads = true;
-	start_over(reader);
+	lanes_cursors_start_over(reader);
 	lanes_watch_poll(watch);
 	/* The only place to resume at is the beginning. */
 	if (!(how->flags & KARENA_SUBSCRIBE_F_RESUME))
 		for (u32 i = 0; i < watch->nr_watched; i++)
-			begin_lane(reader, watch->watched[i], how->history);
-	reader->turn = watch->nr_watched;
+			lanes_cursor_begin(reader, watch->watched[i], how->history);
 	channel_reader_join(&reader->common, page, how);
 }

@@ -29,11 +29,18 @@
  * For a sleeping subscriber the module sets the alarms of the lanes that are awake. A commit
  * that has just read its alarm misses that, and its store of the head may not be visible yet.
  * So while any lane is awake the module looks again: soon, and after each such barrier.
+ *
+ * Each such sleep costs several looks at every lane that is awake. So if there are many, and the
+ * very next message will wake the sleeper, the module says so in the header. The writer of that
+ * message then makes its own lane idle, which takes no barrier of another's. Lanes whose messages
+ * find the reader asleep thus cost it nothing, and those that find it at work stay awake.
  */
 #include "lanes.h"
 
 /* A batch is counted exactly while no more than this many lanes add to it. */
 #define EXACT_LANES 4
+/* With more lanes awake, a look at them all costs more than answering a bell. */
+#define CROWD 8
 
 static u32 nr_groups(const struct lanes *lanes)
 {
@@ -94,7 +101,7 @@ bool lanes_watch_poll(struct lanes_watch *watch)
 	for (u32 i = watch->nr_watched; i--;) {
 		const struct karena_lane_state *lane = &lanes->table[watch->watched[i]];
 		struct lanes_track *track = &watch->tracks[watch->watched[i]];
-		/* Pairs with the CAS in lanes_make_idle(): an idle lane's last head is visible. */
+		/* Pairs with the CAS that made it idle: its last head is visible. */
 		bool idle = smp_load_acquire(&lane->alarm) == KARENA_LANE_IDLE;
 		/* Pairs with lanes_commit_quietly() and lanes_commit_alarmed(). */
 		u64 head = smp_load_acquire(&lane->head);
@@ -136,9 +143,12 @@ static bool set_alarms(const struct lanes_watch *watch, u64 missing)
 
 u64 lanes_watch_ask(struct lanes_watch *watch, u64 seq, enum channel_doubt *doubt)
 {
-	u64 head;
+	u64 head = watch->lanes->first_seq + watch->total;
+	/* Lanes of another share would call and fall idle at each message, and not wake it. */
+	bool crowd = watch->nr_watched > CROWD && seq == head && watch->share.readers == 1;
 
-	WRITE_ONCE(watch->lanes->channel.header->waiting, 1);
+	WRITE_ONCE(watch->lanes->channel.header->waiting,
+		   crowd ? KARENA_LANES_WAITING_IN_A_CROWD : 1);
 	/* Pairs with lanes_commit_alarmed(). */
 	smp_mb();
 	head = lanes_watch_head(watch);

@@ -55,6 +55,7 @@ struct ordered_reader {
 	struct channel_reader common;
 	const struct ordered *ordered;
 	u64 gap; /* lost since the last message */
+	u64 flush_end; /* the head at the latest flush */
 };
 
 #define ordered_reader_of(reader) container_of(reader, struct ordered_reader, common)

@@ -7,6 +7,10 @@
  * remember the place: the writer goes on there, unless the block has had other messages
  * since. A process's slot remembers the place for the slot's next user in the same way. So
  * each writer has one unfinished block at most, which the plan of the tier counts on.
+ *
+ * The exception is a writer that comes back just as another's claim has its block, for the moment
+ * that it takes to find that this cannot be reused. The writer leaves it unfinished, and until
+ * that has aged the tier has one spare less. Only if no other spare is idle does a claim fail.
  */
 #include "ordered.h"
 

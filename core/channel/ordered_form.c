@@ -131,13 +131,24 @@ static u64 resume_seq(const struct channel_reader *reader)
 static void move_reader(struct channel_reader *reader, struct karena_subscriber_page *page,
 			const struct karena_channel_subscribe *how)
 {
-	ordered_reader_init(ordered_reader_of(reader), ordered_reader_of(reader)->ordered, page,
-			    how);
+	struct ordered_reader *ordered = ordered_reader_of(reader), old = *ordered;
+
+	ordered_reader_init(ordered, old.ordered, page, how);
+	reader->flushing = old.common.flushing;
+	ordered->flush_end = old.flush_end;
 }
 
 static u64 reader_head(const struct channel_reader *reader)
 {
 	return ordered_head(ordered_reader_of(reader)->ordered);
+}
+
+static int flush(struct channel_reader *common)
+{
+	struct ordered_reader *reader = ordered_reader_of(common);
+
+	common->flushing = true;
+	return ordered_find_head(reader->ordered, &reader->flush_end) ? 0 : -EUCLEAN;
 }
 
 static void take_gap(struct channel_reader *reader, struct channel_message *message)
@@ -173,6 +184,7 @@ const struct channel_form ordered_form = {
 	.resume_seq = resume_seq,
 	.move_reader = move_reader,
 	.reader_head = reader_head,
+	.flush = flush,
 	.take_gap = take_gap,
 	.view = ordered_view,
 };

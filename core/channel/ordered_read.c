@@ -12,13 +12,8 @@ static __always_inline void reader_deliver(struct ordered_reader *reader, const 
 					   struct karena_channel_record record,
 					   struct channel_message *message)
 {
-	*message = (struct channel_message){
-		.data = data,
-		.seq = reader->common.next_seq,
-		.lost = reader->gap,
-		.len = record.len,
-		.publisher = record.publisher,
-	};
+	channel_describe(message, record, reader->common.next_seq, data);
+	message->lost = reader->gap;
 	reader->gap = 0;
 	channel_count_received(&reader->common, 1);
 }
@@ -61,6 +56,12 @@ static __always_inline bool reader_missed_repair(const struct ordered_reader *re
 			reader->common.repairs);
 }
 
+static __always_inline bool has_flushed(const struct ordered_reader *reader)
+{
+	return unlikely(reader->common.flushing) &&
+	       !seq_before(reader->common.next_seq, reader->flush_end);
+}
+
 /* 0 with the next message's place; 1 if the reader has moved on instead; or an error. */
 static __always_inline int reader_next(struct ordered_reader *reader, struct ordered_location *at)
 {
@@ -74,7 +75,7 @@ static __always_inline int reader_next(struct ordered_reader *reader, struct ord
 
 		return err ? err : 1;
 	}
-	if (unlikely(laps))
+	if (unlikely(laps) || has_flushed(reader))
 		return -EAGAIN;
 	if (likely(ordered_locate(ordered, (u32)entry, at)))
 		return 0;
@@ -120,19 +121,19 @@ static __always_inline bool copy_out(const struct ordered_reader *reader,
 	barrier();
 	if (unlikely(record->len > at->max_len))
 		return false;
-	if (likely(record->len && record->len <= room))
-		env_copy_racy(buffer, at->record + 1, record->len);
+	if (likely(record->len <= room))
+		channel_copy_out(buffer, (const u8 *)(at->record + 1), record->len);
 	/* Pairs with the fence in empty_block(): who sees new bytes sees the new floor. */
 	smp_rmb();
 	return reader_intact(reader, at);
 }
 
-static int ordered_read(struct channel_reader *common, void *buffer, size_t room,
-			struct channel_message *message)
+static int ordered_read(struct channel_reader *common, struct channel_batch *batch)
 {
 	struct ordered_reader *reader = ordered_reader_of(common);
 
 	for (u64 tries = reader_tries(reader); tries; tries--) {
+		size_t room = batch->end - batch->buffer;
 		struct karena_channel_record record;
 		struct ordered_location at;
 		int err = reader_next(reader, &at);
@@ -142,16 +143,18 @@ static int ordered_read(struct channel_reader *common, void *buffer, size_t room
 		if (err)
 			continue;
 
-		if (unlikely(!copy_out(reader, &at, &record, buffer, room))) {
+		if (unlikely(!copy_out(reader, &at, &record, batch->buffer, room))) {
 			reader_lose(reader);
 			continue;
 		}
 		if (unlikely(record.len > room)) {
-			*message = (struct channel_message){ .len = record.len };
+			*batch->messages = (struct channel_message){ .len = record.len };
 			return -EMSGSIZE;
 		}
-		reader_deliver(reader, buffer, record, message);
-		return 0;
+		reader_deliver(reader, batch->buffer, record, batch->messages);
+		channel_batch_add(batch, 1, channel_past(batch->buffer, record.len));
+		if (!channel_batch_has_room(batch))
+			return 0;
 	}
 	return -EAGAIN;
 }

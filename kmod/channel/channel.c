@@ -42,8 +42,17 @@ static void channel_free(struct karena_object *object)
 	kfree(channel);
 }
 
+static void channel_unlinked(struct karena_object *object)
+{
+	struct karena_channel *channel = container_of(object, struct karena_channel, object);
+
+	channel_set_unlinked(karena_channel_core(channel));
+	karena_waker_review(&channel->waker);
+}
+
 static const struct karena_object_ops channel_ops = {
 	.kind = KARENA_KIND_CHANNEL,
+	.unlinked = channel_unlinked,
 	.free = channel_free,
 };
 

@@ -54,7 +54,7 @@ struct karena_channel {
 	struct karena_region host_region; /* never mapped */
 	bool has_new_options; /* see released.c */
 
-	/* Guards what follows, and the header but for its words about waking and failures. */
+	/* Guards what follows, and the header but for its words about waking, failures and unlinking. */
 	struct mutex lock;
 	DECLARE_BITMAP(publishers, KARENA_CHANNEL_MAX_PUBLISHERS);
 	struct pid **processes; /* by publisher's slot */

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * What channels do for programs that hold a copy of libkarena 0.1. Its ioctls look the same as
+ * What channels do for released programs, most of all those with a copy of libkarena 0.1.
+ * Its ioctls look the same as
  * those of 0.2, so whatever is done here must also suit that. Documentation/upgrading.rst has
  * the rest.
  */
@@ -48,14 +49,23 @@ void karena_released_adapt_info(struct karena_channel_file *file, struct karena_
 		info->geometry.config.max_writers = 0;
 }
 
+/* 0.2 raised a small pool to a quarter of what it is raised to now. */
+static u64 pool_growth(const struct karena_channel_geometry *geometry)
+{
+	u64 least = lanes_least_pool(geometry), stated = geometry->config.bytes;
+
+	return stated ? least - clamp(stated, least / 4, least) : 0;
+}
+
 /* Spare blocks have grown since 0.1, most of all on many CPUs. Its limits must go as far. */
 u64 karena_released_charge(const struct karena_channel_geometry *geometry, u64 bytes)
 {
 	u64 then = FIRST_DEFAULT_BYTES(geometry->nr_cpus), now;
 	struct karena_channel_geometry usual;
 
-	if (geometry->config.bytes || channel_form_of(&geometry->config) != &ordered_form ||
-	    bytes <= then)
+	if (channel_form_of(&geometry->config) == &lanes_form)
+		return bytes - pool_growth(geometry);
+	if (geometry->config.bytes || bytes <= then)
 		return bytes;
 	channel_plan(&usual, &(struct karena_channel_config){}, geometry->nr_cpus, PAGE_SIZE);
 	now = usual.bytes + (bytes - geometry->bytes);

@@ -139,8 +139,9 @@ const struct karena_role_ops karena_publisher_ops = {
 
 static bool subscription_is_valid(const struct karena_channel_subscribe *request)
 {
-	if (request->flags & ~(KARENA_SUBSCRIBE_F_RESUME | KARENA_SUBSCRIBE_F_LOSSES |
-			       KARENA_SUBSCRIBE_F_MERGE | KARENA_SUBSCRIBE_F_LANES))
+	if (request->flags &
+	    ~(KARENA_SUBSCRIBE_F_RESUME | KARENA_SUBSCRIBE_F_LOSSES | KARENA_SUBSCRIBE_F_MERGE |
+	      KARENA_SUBSCRIBE_F_LANES | KARENA_SUBSCRIBE_F_UNLINKED))
 		return false;
 	if (request->reserved || request->reserved2)
 		return false;

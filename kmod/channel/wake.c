@@ -134,12 +134,17 @@ static bool has_unseen_failures(const struct karena_sleeper *sleeper, u64 failed
 	return sleeper->wants_failures && failed > READ_ONCE(sleeper->page->failed);
 }
 
+static bool has_hung_up(const struct karena_sleeper *sleeper)
+{
+	return sleeper->wants_unlink && channel_is_unlinked(sleeper->waker->core);
+}
+
 /* @failed is the channel's count of failed publishes, or less. */
 static void serve(struct karena_sleeper *sleeper, u64 failed)
 {
 	u64 head = head_of(sleeper);
 
-	if (has_unseen_failures(sleeper, failed))
+	if (has_unseen_failures(sleeper, failed) || has_hung_up(sleeper))
 		fire(sleeper, head);
 	else
 		advance(sleeper, head);
@@ -303,6 +308,7 @@ void karena_sleeper_init(struct karena_sleeper *sleeper, struct karena_waker *wa
 	/* Waiting for more than the channel holds would lose messages for certain. */
 	sleeper->batch = clamp(how->batch, 1U, waker->core->geometry.config.capacity);
 	sleeper->wants_failures = how->flags & KARENA_SUBSCRIBE_F_LOSSES;
+	sleeper->wants_unlink = how->flags & KARENA_SUBSCRIBE_F_UNLINKED;
 	sleeper->max_delay = ns_to_ktime((u64)how->max_delay_us * NSEC_PER_USEC);
 	sleeper->due = watch->start;
 	sleeper->merges = how->merge_delay_us;
@@ -346,8 +352,8 @@ static void arm_afresh(struct karena_sleeper *sleeper, u64 head)
 }
 
 /*
- * The next three each take a subscriber at @cursor, which is @ready if it has failures to learn
- * of, and say whether it should read now. They leave it armed if it should not, or if @keep_armed.
+ * The next three each take a subscriber at @cursor, which is @ready if it has other news than
+ * messages, and say whether it should read now. They leave it armed if it should not, or if @keep_armed.
  */
 
 /* Nothing is unread. */
@@ -393,6 +399,8 @@ static int assess(struct karena_sleeper *sleeper, bool keep_armed)
 	sleeper->rank = rt_or_dl_task(current) ? KARENA_RANK_REAL_TIME : KARENA_RANK_ORDINARY;
 	if (!channel_wake_look(sleeper->watch, sleeper->page, &cursor, &head))
 		return -EUCLEAN;
+	/* Under the lock, so that we see this or the review after it sees us. */
+	ready |= has_hung_up(sleeper);
 	if (!seq_before(cursor, head))
 		return assess_idle(sleeper, cursor, head, ready, keep_armed);
 	if (sleeper->merges)
@@ -407,6 +415,8 @@ __poll_t karena_sleeper_poll(struct karena_sleeper *sleeper)
 
 	if (ready < 0)
 		return EPOLLERR | EPOLLIN | EPOLLRDNORM;
+	if (has_hung_up(sleeper))
+		return EPOLLHUP | EPOLLIN | EPOLLRDNORM;
 	return ready ? EPOLLIN | EPOLLRDNORM : 0;
 }
 

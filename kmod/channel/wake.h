@@ -45,6 +45,7 @@ struct karena_sleeper {
 	bool wants_any; /* a publisher's call is proof that its message has come */
 	bool merges; /* its messages are due only once they are @max_delay old */
 	bool wants_failures;
+	bool wants_unlink;
 	ktime_t max_delay;
 	wait_queue_head_t queue;
 	struct hrtimer timer;

@@ -84,6 +84,30 @@ static int view_or_doze(struct users *u, size_t len)
 	return err;
 }
 
+static int touch(void *arg, void *data, size_t len)
+{
+	memset(data, 0, len);
+	return len == 7 ? -1 : 0;
+}
+
+static int receive(struct users *u, size_t room)
+{
+	struct channel_reader *reader = u->reader;
+	struct channel_message messages[4];
+	u8 *exact = malloc(room);
+	int count;
+
+	if (room % 16 == 3)
+		u->form->flush(reader);
+	count = channel_read_batch(reader, exact, room, messages, 1 + room % 4);
+	if (count == 1 && reader->call_runs)
+		reader->call_runs(reader, &(struct channel_callback){ touch }, exact, room);
+	if (count == -EAGAIN)
+		reader->flushing = false;
+	free(exact);
+	return count;
+}
+
 static int ask(struct users *u, size_t ahead)
 {
 	enum channel_doubt doubt;
@@ -109,7 +133,6 @@ static int inspect(struct users *u)
 static int operate(struct users *u, u32 choice, size_t len)
 {
 	union any_writer *writer = &u->writers[choice / 8 % 2];
-	struct channel_message message;
 
 	switch (choice % 8) {
 	case 0:
@@ -117,7 +140,7 @@ static int operate(struct users *u, u32 choice, size_t len)
 	case 1:
 		return publish_in_place(u, writer, len);
 	case 2:
-		return channel_read(u->reader, buffer, len, &message);
+		return receive(u, len);
 	case 3:
 		return ask(u, len);
 	case 4:

@@ -189,6 +189,18 @@ def test_lanes_are_merged_by_time_or_split() -> None:
                                                                                   b"\1\3\5"}
 
 
+def test_a_merge_gives_up_its_messages_at_a_flush_or_an_unlink() -> None:
+    with karena.Channel("py", create=True, lanes=True, times=True, size=MIB) as channel:
+        publisher, merged = channel.publisher(), channel.subscribe(merge=60, report_unlink=True)
+        publisher.publish(b"held")
+        assert [m.data for m in merged.flush()] == [b"held"] and not list(merged.flush())
+        publisher.publish(b"last")
+        karena.Channel.unlink("py")
+        assert merged.receive(PATIENCE).data == b"last"
+        with raises(errno.ESTALE):
+            merged.receive(PATIENCE)
+
+
 def event_btf(first_field: str = "pid") -> bytes:
     """struct event { int pid; enum op { RUN = 1 } op; struct pair { int a[2]; } in; char s[]; }"""
     names = ["", "int", "char", "op", "RUN", "pair", "a", "event", first_field, "in", "s"]
@@ -374,7 +386,7 @@ def test_a_forked_child_reads_on_and_can_consume() -> None:
         if not child:
             try:
                 heap.queue("queue").push(1, 2)
-                assert tuple(consumer.receive(PATIENCE)) == (1, 2)
+                assert consumer.receive(PATIENCE).pair == (1, 2)
                 os._exit(subscriber.receive(0).data != b"both")
             finally:
                 os._exit(1)

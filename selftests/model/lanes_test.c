@@ -91,7 +91,7 @@ static void write_many(int index)
 static void read_along(int index)
 {
 	for (int misses = 0; misses < 4 || writing;) {
-		int err = lanes_receive(&receiver);
+		int err = (model_random(2) ? lanes_receive : lanes_receive_runs)(&receiver);
 
 		assert(!err || err == -EAGAIN);
 		if (err) {
@@ -168,6 +168,16 @@ static void make_idle(int index)
 /* lanes_drain() then finds each message only if its lane is still watched, or its bells rang. */
 MODEL_TEST(no_message_hides_in_an_idle_lane, setup_tight,
 	   { write_slowly, write_slowly, read_along, make_idle }, finish, 4000)
+
+/* As if a sleeper were always waiting among many lanes. */
+static void setup_crowd(void)
+{
+	open_with(5);
+	rig->lanes.channel.header->waiting = KARENA_LANES_WAITING_IN_A_CROWD;
+}
+
+MODEL_TEST(no_message_hides_in_a_lane_that_its_writer_makes_idle, setup_crowd,
+	   { write_slowly, write_slowly, read_along, make_idle }, finish, 2000)
 
 static void setup_still(void)
 {
@@ -388,6 +398,20 @@ static void finish_asides(void)
 
 MODEL_TEST(a_buffer_aside_has_one_user_at_a_time, setup_asides, { use_aside, use_aside },
 	   finish_asides, 200)
+
+static void write_and_unlink(int index)
+{
+	lanes_burst(senders, 16, 1);
+	channel_set_unlinked(&rig->lanes.channel);
+}
+
+static void read_if_unlinked(int index)
+{
+	assert(!channel_is_unlinked(&rig->lanes.channel) || !lanes_receive(&receiver));
+}
+
+MODEL_TEST(an_unlink_comes_after_the_last_message, setup_still,
+	   { write_and_unlink, read_if_unlinked }, finish, 300)
 
 static void set_schema(int index)
 {

@@ -71,9 +71,6 @@ static void subscribe(int index, u64 seq, u32 views)
 			    channel_page(&ordered->channel, index % READERS), &how);
 }
 
-/* Each can cost the small tier a block, which the spares of another publisher make up for. */
-static u32 deaths;
-
 /* In the same pages each time, since fresh ones would cost more than the schedule. */
 static void format(u32 capacity)
 {
@@ -83,7 +80,8 @@ static void format(u32 capacity)
 		.max_size = MAX_SIZE,
 		.budget = 1,
 		.max_writers = SENDERS,
-		.max_publishers = SENDERS + deaths,
+		/* One more, for a block that is left unfinished: see ordered_block.c. */
+		.max_publishers = SENDERS + 1,
 		.max_subscribers = READERS,
 		.max_views = 1,
 	};
@@ -305,13 +303,7 @@ static void publish_and_die(int index)
 	publish(index);
 }
 
-static void setup_mortal(void)
-{
-	deaths = 1;
-	setup_either();
-}
-
-MODEL_TEST(a_dead_publisher_spoils_nothing, setup_mortal, { publish_and_die, publish, copy, view },
+MODEL_TEST(a_dead_publisher_spoils_nothing, setup_either, { publish_and_die, publish, copy, view },
 	   finish, 1500)
 
 static void diagnose(int index)

@@ -54,12 +54,14 @@ static void send_awkward(void *sender)
 		lanes_burst(sender, lengths[i], 1);
 }
 
-static void receive_all(void *receiver)
+static void receive_all(void *arg)
 {
+	struct lanes_receiver *receiver = arg;
 	int err;
 
 	do
-		err = lanes_receive(receiver);
+		err = receiver->received % 2 ? lanes_receive(receiver) :
+					       lanes_receive_runs(receiver);
 	while (!err);
 	MUST(err == -EAGAIN);
 }

@@ -54,8 +54,9 @@ TEST(any_plan_has_a_pool_of_the_stated_size_and_parts_that_do_not_overlap)
 			continue;
 		}
 		ASSERT_LE(config.bytes, pool);
-		if (config.bytes >= KARENA_NR_LANES(&plan) * 1024ULL)
+		if (config.bytes >= KARENA_NR_LANES(&plan) * 4096ULL)
 			ASSERT_GT(config.bytes + plan.tiers[0].block_size, pool);
+		ASSERT_LE(KARENA_NR_LANES(&plan) * 4096ULL, pool);
 		ASSERT_LE(4ULL * plan.config.max_size, pool);
 		ASSERT_LE(4 * KARENA_CHANNEL_NESTING * cpus, plan.nr_blocks);
 		ASSERT_GT(KARENA_LANES_NO_BLOCK, plan.nr_blocks);
@@ -103,13 +104,13 @@ TEST(every_length_arrives_whole_wherever_it_begins)
 
 TEST(one_busy_cpu_of_256_uses_nearly_all_of_the_pool)
 {
-	struct lanes_rig *rig = lanes_rig_new(256, .bytes = 4 * MIB);
+	struct lanes_rig *rig = lanes_rig_new(256, .bytes = 9 * MIB);
 	struct lanes_sender *senders = join_all(rig, 256);
 
 	for (u32 cpu = 0; cpu < 256; cpu++)
 		lanes_burst(&senders[cpu], 56, 1);
-	lanes_burst(senders, 56, 4 * MIB / 64 + 1000);
-	ASSERT_LE(4 * MIB / 64 * 0.95, count_kept(rig));
+	lanes_burst(senders, 56, 9 * MIB / 64 + 1000);
+	ASSERT_LE(9 * MIB / 64 * 0.95, count_kept(rig));
 	free(senders);
 	lanes_rig_free(rig);
 }
@@ -207,6 +208,70 @@ TEST(a_reader_within_the_promise_loses_nothing_whatever_writers_hold)
 	}
 }
 
+/* One lane bursts up to the promise; then others stream, and the reader only just outruns them. */
+TEST(a_reader_that_reads_loses_nothing_while_its_backlog_is_within_the_promise)
+{
+	for_each_seed(seed, SCALED(20)) {
+		struct prng rng = { seed };
+		u32 used = 2 + prng_below(&rng, 30), len = 16 + 8 * prng_below(&rng, 12);
+		struct lanes_rig *rig = lanes_rig_new(4, .bytes = MIB, .max_size = 128);
+		u64 promise = (rig->lanes.nr_blocks - 4ULL * used) *
+			      (rig->lanes.block_size / 8 * 7);
+		struct lanes_sender *senders = join_all(rig, used);
+		struct lanes_receiver receiver;
+		u64 sent = promise / (8 + len) - 100;
+
+		lanes_receiver_join(&receiver, rig, 0);
+		lanes_burst(&senders[prng_below(&rng, used)], len, sent);
+		for (int step = 0; step < 600 && receiver.received + 1 < sent; step++) {
+			for (int i = 0; i < 100; i++, sent++)
+				lanes_burst(&senders[prng_below(&rng, used)], len, 1);
+			for (int i = 0; i < 101; i++)
+				ASSERT_EQ(0, lanes_receive(&receiver));
+		}
+		lanes_drain(&receiver);
+		ASSERT_EQ(sent, receiver.received);
+		lanes_receiver_leave(&receiver);
+		free(senders);
+		lanes_rig_free(rig);
+	}
+}
+
+TEST(an_overrun_reader_gets_long_stretches_and_all_that_is_left_once_it_is_over)
+{
+	for (u32 flags = 0; flags <= KARENA_SUBSCRIBE_F_MERGE; flags += KARENA_SUBSCRIBE_F_MERGE) {
+		struct lanes_rig *rig = lanes_rig_new(4, .bytes = MIB, .max_size = 128,
+						      .flags = KARENA_CHANNEL_F_TIME);
+		struct lanes_sender *senders = join_all(rig, 4);
+		u64 laps = 0, shares[4] = {}, before, pool = MIB / 64;
+		struct lanes_receiver receiver;
+
+		lanes_receiver_join(&receiver, rig, .flags = flags);
+		for (u64 sent = 0; sent < 20 * pool; sent += 4) {
+			for (int lane = 0; lane < 4; lane++)
+				lanes_burst(&senders[lane], 48, 1);
+			ASSERT_EQ(0, lanes_receive(&receiver));
+			laps += !!receiver.last.lost;
+			shares[receiver.last.lane]++;
+		}
+		/* At the oldest blocks it would be lapped at nearly each of them. */
+		TH_LOG("lapped %llu times in %llu blocks", laps, rig->lanes.control->hand);
+		ASSERT_GT(rig->lanes.control->hand / 8, laps);
+		for (int lane = 0; lane < 4; lane++)
+			ASSERT_LT(receiver.received / 6, shares[lane]);
+
+		lanes_drain(&receiver);
+		for (u64 i = 0; i < 2 * pool; i++)
+			lanes_burst(&senders[i % 4], 48, 1);
+		before = receiver.received;
+		lanes_drain(&receiver);
+		ASSERT_EQ(count_kept(rig), receiver.received - before);
+		lanes_receiver_leave(&receiver);
+		free(senders);
+		lanes_rig_free(rig);
+	}
+}
+
 FIXTURE(lanes)
 {
 	struct lanes_rig *rig;
@@ -218,7 +283,7 @@ FIXTURE(lanes)
 
 FIXTURE_SETUP(lanes)
 {
-	self->rig = lanes_rig_new(12, .bytes = 256 << 10, .max_size = 4096, .max_publishers = 4,
+	self->rig = lanes_rig_new(12, .bytes = 400 << 10, .max_size = 4096, .max_publishers = 4,
 				  .first_seq = -3ULL, .flags = KARENA_CHANNEL_F_TIME);
 	self->senders = join_all(self->rig, SENDERS);
 	lanes_receiver_join(&self->receiver, self->rig, 0);
@@ -239,7 +304,7 @@ TEST_F(lanes, a_slow_reader_loses_only_its_own_oldest_and_a_quiet_lane_keeps_its
 	lanes_receiver_join(&slow, self->rig, 0);
 	lanes_burst(&self->senders[7], 40, 3);
 	for (int i = 0; i < 100; i++) {
-		lanes_burst(&self->senders[i % 2], 100 + i, 50);
+		lanes_burst(&self->senders[i % 2], 200 + i, 50);
 		lanes_drain(&self->receiver);
 	}
 	ASSERT_EQ(0, self->receiver.reader->common.lost);
@@ -256,7 +321,7 @@ TEST_F(lanes, a_loss_that_no_message_follows_can_be_taken_once)
 	struct channel_message gap = {}, again = {};
 
 	lanes_burst(&self->senders[5], 4000, 1);
-	lanes_burst(self->senders, 1000, 300);
+	lanes_burst(self->senders, 1000, 500);
 	lanes_drain(&self->receiver);
 	lanes_take_gap(&self->receiver.reader->common, &gap);
 	ASSERT_EQ(5, gap.lane);
@@ -302,9 +367,12 @@ TEST_F(lanes, a_busy_lane_does_not_starve_another)
 	lanes_burst(&self->senders[0], 16, 1000);
 	ASSERT_EQ(0, lanes_receive(&self->receiver));
 	lanes_burst(&self->senders[70], 16, 1);
-	while (self->receiver.last.lane != 70)
+	while (self->receiver.last.lane != 70) {
+		lanes_burst(&self->senders[0], 16, 2);
 		ASSERT_EQ(0, lanes_receive(&self->receiver));
-	ASSERT_GE(130, self->receiver.received);
+	}
+	/* It waits for what was there before it, and then for one round of what has come since. */
+	ASSERT_GE(1000 + 2000 + 1, self->receiver.received);
 }
 
 TEST_F(lanes, readers_that_split_the_lanes_get_each_message_once)
@@ -367,6 +435,28 @@ TEST_F(lanes, a_sleeper_hears_of_the_message_that_fills_its_batch_and_of_few_oth
 		if (seed % 3 == 0)
 			lanes_rig_quieten(self->rig);
 	}
+	free(memory);
+}
+
+TEST_F(lanes, lanes_whose_messages_find_the_reader_asleep_do_not_stay_awake)
+{
+	void *memory = calloc(1, lanes_watch_bytes(&self->rig->lanes));
+	struct lanes_watch watch;
+
+	lanes_watch_init(&watch, &self->rig->lanes, (struct lanes_share){ 0, 1 }, memory);
+	for (u32 lane = 0; lane < SENDERS; lane++)
+		lanes_burst(&self->senders[lane], 16, 1);
+	for (int i = 0; i < 3 * SENDERS; i++) {
+		u64 head = lanes_watch_head(&watch);
+		enum channel_doubt doubt;
+
+		ASSERT_EQ(head, lanes_watch_ask(&watch, head, &doubt));
+		ASSERT_EQ(1, lanes_send(&self->senders[i % SENDERS], 16));
+		ASSERT_EQ(head + 1, lanes_watch_head(&watch));
+		lanes_drain(&self->receiver);
+	}
+	ASSERT_GT(10, watch.nr_watched);
+	ASSERT_GT(10, self->receiver.reader->watch.nr_watched);
 	free(memory);
 }
 

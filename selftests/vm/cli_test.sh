@@ -72,6 +72,13 @@ lanes_are_made_merged_split_and_their_losses_named() {
 	wait $!
 	grep -q "lost $((10000 - $(wc -l <out))) messages of lane $lane, 2 to " err
 	karena diagnose lanes
+
+	karena sub lanes --merge 60 >out &
+	eventually has_subscriber lanes
+	echo held | karena pub lanes
+	kill -TERM $!
+	wait $!
+	[ "$(cat out)" = held ]
 	ends_with 2 'K/N' karena sub lanes --reader 2/2
 	ends_with 2 'K/N' karena sub lanes --reader 1
 	ends_with 2 'at most 60' karena sub lanes --merge 61

@@ -6,6 +6,7 @@
 #include <sched.h>
 #include <sys/epoll.h>
 
+#include "late_wakes.skel.h"
 #include "lib/channel_user.h"
 #include "lib/heap_rig.h"
 
@@ -87,23 +88,28 @@ static bool has_edge(int epoll, int timeout_ms)
 struct rally {
 	FIXTURE_DATA(wake) * self;
 	struct karena_subscriber *subscriber;
+	struct late_wakes_bpf *bpf;
 	__s64 taken;
 };
 
 #define RALLY 300
 
-/* Each message is sent as soon as the last is taken, so just as the reader goes to sleep. */
+/* Half of the messages are sent just as the reader goes to sleep, and half when it has. */
 static void play(void *arg, unsigned int reads)
 {
 	struct rally *rally = arg;
 	int epoll = reads ? edges_of(rally->subscriber) : -1;
 
+	if (reads)
+		rally->bpf->bss->reader = gettid();
 	for (__s64 n = 0; n < RALLY; n++) {
 		__s64 got;
 
 		if (!reads) {
 			while (__atomic_load_n(&rally->taken, __ATOMIC_ACQUIRE) != n)
 				sched_yield();
+			if (n % 4 > 1)
+				usleep(2000);
 			send_number(rally->self, n / 50 % 3, n);
 			continue;
 		}
@@ -116,11 +122,16 @@ static void play(void *arg, unsigned int reads)
 
 TEST_F_TIMEOUT(wake, no_wake_up_is_lost, 120)
 {
-	struct rally rally = { self, SUBSCRIBER(self->channel) };
+	struct rally rally = { self, SUBSCRIBER(self->channel), late_wakes_bpf__open_and_load() };
 
+	ASSERT_NE(NULL, rally.bpf);
+	ASSERT_EQ(0, late_wakes_bpf__attach(rally.bpf));
 	in_threads(2, play, &rally);
 	ASSERT_EQ(RALLY, position_of(rally.subscriber).received);
 	ASSERT_LT(0, channel_stats_of(self->channel).wakeups);
+	/* The module's timer would hide any loss. It is meant only for a commit that meets a sleep. */
+	TH_LOG("%llu wake-ups were late", rally.bpf->bss->late);
+	ASSERT_GE(RALLY / 10, rally.bpf->bss->late);
 }
 
 static bool all_are_idle(const struct karena_lane_state *lanes, __u32 count)

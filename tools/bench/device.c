@@ -116,6 +116,13 @@ static void change_threads(struct object *object, bool add, u32 *slot)
 	object->threads[*slot - first] = add;
 }
 
+static unsigned int planned_cpus;
+
+void lay_out_channels_for(unsigned int cpus)
+{
+	planned_cpus = cpus;
+}
+
 static void open_channel(int fd, const struct karena_channel_config *config)
 {
 	const struct channel_form *form = channel_form_of(config);
@@ -123,7 +130,7 @@ static void open_channel(int fd, const struct karena_channel_config *config)
 	struct object *object;
 	void *base;
 
-	check(!channel_plan(&geometry, config, cpu_count(), getpagesize()));
+	check(!channel_plan(&geometry, config, planned_cpus ?: cpu_count(), getpagesize()));
 	object = object_new(fd, geometry.bytes, &base);
 	form->attach(&object->host.core, &geometry, base, base + geometry.shared_offset);
 	form->format(&object->host, calloc(1, form->host_bytes(&geometry)), &object->slots);

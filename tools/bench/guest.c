@@ -5,6 +5,7 @@
  */
 #include <bpf/bpf.h>
 #include <fcntl.h>
+#include <poll.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -281,6 +282,58 @@ static void bench_ipv6_ranges(void)
 		      LOAD(trie_lookup6, .count = KEYS, .sum = sum));
 }
 
+struct round_robin {
+	struct karena_publisher *publishers[256];
+	struct karena_subscriber *subscriber;
+	unsigned int lanes;
+};
+
+static void round_robin_init(struct round_robin *robin, const char *name)
+{
+	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_EXCL,
+		    .config = { .flags = KARENA_CHANNEL_F_LANES, .max_publishers = 256 });
+	struct karena_channel *channel = karena_channel__open(name, &opts);
+
+	check(channel && (robin->subscriber = karena_subscriber__new(channel, NULL)));
+	for (unsigned int i = 0; i < robin->lanes; i++)
+		check((robin->publishers[i] = karena_publisher__new(channel, NULL)));
+	karena_channel__close(channel);
+}
+
+/* An event from each lane in turn: publish, poll, receive until empty, and poll to sleep again. */
+static double round_robin_round(void *arg)
+{
+	struct round_robin *robin = arg;
+	struct pollfd fd = { karena_subscriber__fd(robin->subscriber), POLLIN };
+	struct karena_message message;
+	double start = now_ns();
+	__u64 data[8] = {};
+
+	for (unsigned int n = 0; n < 1024; n++) {
+		check(!karena_publisher__publish(robin->publishers[n % robin->lanes], data, 64));
+		check(poll(&fd, 1, 0) == 1);
+		check(!karena_subscriber__receive(robin->subscriber, data, 64, &message, 0));
+		check(karena_subscriber__receive(robin->subscriber, data, 64, &message, 0));
+		check(!poll(&fd, 1, 0));
+	}
+	return (now_ns() - start) / 1024;
+}
+
+static void bench_sleep_among_lanes(void)
+{
+	static const char name[] = "bpf/lanes-sleep-among-256";
+	struct round_robin many = { .lanes = 256 }, one = { .lanes = 1 };
+
+	if (!wanted(name))
+		return;
+	round_robin_init(&many, "bench-many");
+	round_robin_init(&one, "bench-one");
+	compare(name, unit, ROUNDS, (struct side){ round_robin_round, &many },
+		(struct side){ round_robin_round, &one });
+	karena_subscriber__free(many.subscriber);
+	karena_subscriber__free(one.subscriber);
+}
+
 static void bench_lanes(void)
 {
 	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_EXCL,
@@ -452,8 +505,10 @@ int main(int argc, char **argv)
 		bench_filemon("bpf/filemon-filtered-cgroup", "--cgroup=/elsewhere");
 		bench_filemon("bpf/filemon-filtered-path", "--path=/elsewhere");
 	}
-	if (!timed)
+	if (!timed) {
 		bench_sleepers();
+		bench_sleep_among_lanes();
+	}
 	while (timed && producers < cpu_count() && 2 * producers <= MAX_PRODUCERS) {
 		producers = 2 * producers < cpu_count() ? 2 * producers : cpu_count();
 		bench_events();

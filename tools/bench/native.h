@@ -14,6 +14,8 @@ extern "C" {
 /* From device.c. */
 struct karena_heap *heap_new(size_t bytes);
 double heap_bytes_in_use(struct karena_heap *heap);
+/* Have new channels planned as on a machine with @cpus; with 0, as on this one. */
+void lay_out_channels_for(unsigned int cpus);
 /* As the module does within a few tenths of a second. */
 void make_lanes_idle(const struct karena_channel *channel);
 

@@ -31,7 +31,8 @@ struct route {
 	void (*send)(struct route *route, unsigned int sender);
 	/* Pass what has come to arrive(). */
 	void (*poll)(struct route *route);
-	struct bpf_program *program;
+	struct bpf_program *programs[2];
+	struct ring_buffer *rings;
 	struct karena_publisher *publishers[2];
 	struct karena_subscriber *subscribers[2];
 	__u64 sent; /* before this round */
@@ -42,7 +43,6 @@ struct route {
 
 static struct stage *stage;
 static struct ringbuf_bpf *bpf;
-static struct ring_buffer *ring_reader;
 
 static __always_inline void arrive(struct route *route, const __u64 *words, size_t len)
 {
@@ -108,6 +108,18 @@ static void channel_poll(struct route *route)
 	}
 }
 
+/* Both libbpf and libkarena call this. */
+static int arrive_by_callback(void *route, void *data, size_t len)
+{
+	arrive(route, data, len);
+	return 0;
+}
+
+static void channel_consume(struct route *route)
+{
+	check(karena_subscriber__consume(route->subscribers[0]) >= 0);
+}
+
 static __always_inline void to_plain(void *ring, __u64 number)
 {
 	plain_send(ring, number);
@@ -133,19 +145,13 @@ static void program_send(struct route *route, unsigned int sender)
 	struct bpf_test_run_opts run = { sizeof(run), .ctx_in = &arg, .ctx_size_in = sizeof(arg) };
 
 	while (stage->jobs[sender].next != stage->jobs[sender].end)
-		check(!bpf_prog_test_run_opts(bpf_program__fd(route->program), &run) &&
+		check(!bpf_prog_test_run_opts(bpf_program__fd(route->programs[sender]), &run) &&
 		      !run.retval);
-}
-
-static int ringbuf_arrive(void *route, void *data, size_t len)
-{
-	arrive(route, data, len);
-	return 0;
 }
 
 static void ringbuf_poll(struct route *route)
 {
-	check(ring_buffer__consume(ring_reader) >= 0);
+	check(ring_buffer__consume(route->rings) >= 0);
 }
 
 /* Give each of @senders the next @count numbers. */
@@ -250,12 +256,24 @@ static double two_publishers(void *route)
 	return spent / BURST;
 }
 
+/* What a message costs in all, on the two senders' CPUs and then on the reader's. */
+static double together(void *route)
+{
+	double sending, start;
+
+	assign(route, 2, BURST, 0);
+	sending = 2 * in_parallel(2, just_send, route);
+	start = now_ns();
+	read_all(route);
+	return (sending + now_ns() - start) / (2 * BURST);
+}
+
 /* Two publishers, on one channel or on one each, with as much memory in all. */
-static struct route route_through(__u32 flags, int channels)
+static void route_through(struct route *route, __u32 flags, int channels)
 {
 	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE,
 		    .config = { .flags = flags, .max_size = 4096, .capacity = 2 * BURST });
-	struct route route = { channel_send, channel_poll };
+	KARENA_OPTS(karena_subscriber_opts, how, .sample_cb = arrive_by_callback, .ctx = route);
 	struct karena_channel *channel = NULL;
 
 	if (flags & KARENA_CHANNEL_F_LANES)
@@ -265,17 +283,23 @@ static struct route route_through(__u32 flags, int channels)
 	for (int i = 0; i < 2; i++) {
 		if (i < channels) {
 			check((channel = karena_channel__open("bench", &opts)));
-			check((route.subscribers[i] = karena_subscriber__new(channel, NULL)));
+			check((route->subscribers[i] = karena_subscriber__new(channel, &how)));
 		}
-		check((route.publishers[i] = karena_publisher__new(channel, NULL)));
+		check((route->publishers[i] = karena_publisher__new(channel, NULL)));
 	}
-	return route;
 }
 
-static struct route lanes, lanes_apart, lanes_timed, lanes_fenced, ordered;
+static struct route lanes = { channel_send, channel_poll };
+static struct route lanes_called = { channel_send, channel_consume };
+static struct route lanes_apart = { channel_send, channel_poll };
+static struct route lanes_of_256 = { channel_send, channel_poll };
+static struct route lanes_timed = { channel_send, channel_poll };
+static struct route lanes_fenced = { fenced_send, channel_poll };
+static struct route ordered = { channel_send, channel_poll };
 static struct route plain = { plain_thread_send, plain_poll };
 static struct route plain_program = { program_send, plain_poll };
 static struct route ringbuf = { program_send, ringbuf_poll };
+static struct route own_rings = { program_send, ringbuf_poll };
 
 static const struct race {
 	const char *name;
@@ -288,9 +312,15 @@ static const struct race {
 	{ "native/lanes-paced-then-fence", paced, &lanes_fenced, &ringbuf },
 	{ "native/lanes-stream", stream, &lanes, &ringbuf },
 	{ "native/lanes-stream-rested", rested, &lanes, &ringbuf },
+	{ "native/lanes-stream-callback", stream, &lanes_called, &ringbuf },
 	{ "native/lanes-read-backlog", backlog, &lanes, &ringbuf },
+	{ "native/lanes-read-callback", backlog, &lanes_called, &ringbuf },
+	{ "native/lanes-together", together, &lanes_called, &own_rings },
 	{ "native/lanes-two-publishers", two_publishers, &lanes, &lanes_apart },
+	{ "native/lanes-two-of-256-cpus", two_publishers, &lanes_of_256, &lanes_apart },
 	{ "native/lanes-two-vs-ringbuf", two_publishers, &lanes, &ringbuf },
+	{ "native/lanes-two-vs-own-rings", two_publishers, &lanes, &own_rings },
+	{ "native/ordered-read-backlog", backlog, &ordered, &ringbuf },
 	{ "native/ordered-paced", paced, &ordered, &plain },
 	{ "native/ordered-paced-vs-ringbuf", paced, &ordered, &ringbuf },
 	{ "native/ordered-stream", stream, &ordered, &ringbuf },
@@ -298,16 +328,29 @@ static const struct race {
 	{ "native/ordered-two-publishers", two_publishers, &ordered, &ringbuf },
 };
 
+static void read_ring(struct route *route, const struct bpf_map *ring)
+{
+	int fd = bpf_map__fd(ring);
+
+	if (route->rings)
+		check(!ring_buffer__add(route->rings, fd, arrive_by_callback, route));
+	else
+		check((route->rings = ring_buffer__new(fd, arrive_by_callback, route, NULL)));
+}
+
 static void set_up(void)
 {
 	static struct stage own_stage;
 
-	lanes = route_through(KARENA_CHANNEL_F_LANES, 1);
-	lanes_apart = route_through(KARENA_CHANNEL_F_LANES, 2);
-	lanes_timed = route_through(KARENA_CHANNEL_F_LANES | KARENA_CHANNEL_F_TIME, 1);
-	lanes_fenced = route_through(KARENA_CHANNEL_F_LANES, 1);
-	lanes_fenced.send = fenced_send;
-	ordered = route_through(0, 1);
+	route_through(&lanes, KARENA_CHANNEL_F_LANES, 1);
+	route_through(&lanes_called, KARENA_CHANNEL_F_LANES, 1);
+	route_through(&lanes_apart, KARENA_CHANNEL_F_LANES, 2);
+	route_through(&lanes_timed, KARENA_CHANNEL_F_LANES | KARENA_CHANNEL_F_TIME, 1);
+	route_through(&lanes_fenced, KARENA_CHANNEL_F_LANES, 1);
+	route_through(&ordered, 0, 1);
+	lay_out_channels_for(256);
+	route_through(&lanes_of_256, KARENA_CHANNEL_F_LANES, 1);
+	lay_out_channels_for(0);
 
 	libbpf_set_print(NULL);
 	bpf = ringbuf_bpf__open_and_load();
@@ -318,10 +361,14 @@ static void set_up(void)
 		return;
 	}
 	stage = &bpf->bss->stage;
-	ringbuf.program = bpf->progs.send_ringbuf;
-	plain_program.program = bpf->progs.send_plain;
-	ring_reader = ring_buffer__new(bpf_map__fd(bpf->maps.ring), ringbuf_arrive, &ringbuf, NULL);
-	check(ring_reader);
+	ringbuf.programs[0] = bpf->progs.send_ringbuf;
+	ringbuf.programs[1] = bpf->progs.send_ringbuf;
+	own_rings.programs[0] = bpf->progs.send_own_ring0;
+	own_rings.programs[1] = bpf->progs.send_own_ring1;
+	plain_program.programs[0] = bpf->progs.send_plain;
+	read_ring(&ringbuf, bpf->maps.ring);
+	read_ring(&own_rings, bpf->maps.own_ring0);
+	read_ring(&own_rings, bpf->maps.own_ring1);
 }
 
 /* Until each side has gone round its memory. */
@@ -346,6 +393,7 @@ void bench_timed(void)
 		compare(race->name, "ns", TURNS, (struct side){ race->round, race->ours },
 			(struct side){ race->round, race->peer });
 	}
-	ring_buffer__free(ring_reader);
+	ring_buffer__free(ringbuf.rings);
+	ring_buffer__free(own_rings.rings);
 	ringbuf_bpf__destroy(bpf);
 }

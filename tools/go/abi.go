@@ -32,6 +32,7 @@ const (
 	featureLosses    = 1 << 2
 	featureArenas    = 1 << 5
 	featureAbilities = 1 << 6
+	featureUnlinked  = 1 << 8
 
 	kindHeap    = 1
 	kindChannel = 2
@@ -139,10 +140,11 @@ const (
 	channelLanes   = 1 << 1
 	channelTime    = 1 << 2
 
-	subscribeResume = 1 << 0
-	subscribeLosses = 1 << 1
-	subscribeMerge  = 1 << 2
-	subscribeLanes  = 1 << 3
+	subscribeResume   = 1 << 0
+	subscribeLosses   = 1 << 1
+	subscribeMerge    = 1 << 2
+	subscribeLanes    = 1 << 3
+	subscribeUnlinked = 1 << 4
 
 	offsetBits = 12
 	tagSalt    = 0x3c6ef372
@@ -198,8 +200,8 @@ type channelSubscribe struct {
 type channelHeader struct {
 	_                  [44]byte
 	nrPublisherSlots   uint32
-	failed             uint64
-	_                  [1096]byte
+	failed, unlinked   uint64
+	_                  [1088]byte
 	repairs, repairSeq uint64
 }
 

@@ -7,33 +7,30 @@ import (
 	"unsafe"
 )
 
-// Messages of one lane in a row, while others wait.
-const turnLength = 64
-
 // A track is a reader's position in one lane.
 type track struct {
-	lane    uint32
-	watched bool
-	next    uint64 // the count of the message that it wants; never past head
-	head    uint64 // at the last poll
-	gap     uint64 // lost, and not yet reported
-	at      place  // with an offset of a whole block, the way on has yet to be found
+	lane     uint32
+	watched  bool
+	next     uint64 // the count of the message that it wants; never past head
+	head     uint64 // at the last poll
+	gap      uint64 // lost, and not yet reported
+	at       place  // with an offset of a whole block, the way on has yet to be found
+	lappedAt uint64 // the hand when it last found its message gone; 0 if never
 }
 
-// A lanesCursor reads the lanes of a channel in turn. It polls only those that it watches:
+// A lanesCursor keeps a track in each lane of a channel. It polls only those that it watches:
 // an idle lane rings its group's bell, and then the channel's, before it publishes again.
 type lanesCursor struct {
 	pool
-	tracks  []track
-	watched []*track
-	bell    uint64
-	bells   []uint64
-	repairs uint64
-	gaps    bool // some track may have one
-
-	turn    int // index in watched of the next lane to have its turn
-	current *track
-	stop    uint64 // where the turn ends
+	tracks   []track
+	watched  []*track
+	bell     uint64
+	bells    []uint64
+	repairs  uint64
+	gaps     bool   // some track may have one
+	strikes  uint32 // times in a row that it has been lapped again
+	leap     uint32 // of the oldest blocks, how many the next round leaves out
+	lappedAt uint64 // the latest of the tracks'
 }
 
 func newLanesCursor(s *subscription) *lanesCursor {
@@ -55,7 +52,6 @@ func newLanesCursor(s *subscription) *lanesCursor {
 		bells:  make([]uint64, (lanes+lanesGroup-1)/lanesGroup),
 	}
 	c.watched = make([]*track, 0, lanes)
-	c.current = &c.tracks[0]
 	for i := range c.tracks {
 		c.tracks[i].lane = uint32(i)
 	}
@@ -74,12 +70,11 @@ func (c *lanesCursor) begin() {
 		if c.request.flags&subscribeResume == 0 {
 			t.next = t.head - min(t.head, c.request.history)
 			c.locate(t)
-			t.gap = 0
+			t.gap, t.lappedAt = 0, 0
 		}
 		sum += t.next
 	}
 	c.page.nextSeq, c.page.lost = sum, 0
-	c.turn = len(c.watched)
 }
 
 // startOver follows a repair: ids start anew, and junk may have led a track past its head.
@@ -90,8 +85,9 @@ func (c *lanesCursor) startOver() {
 		next := min(t.next, atomic.LoadUint64(&c.table[i].head))
 		c.page.nextSeq -= t.next - next
 		t.next = next
-		t.at = place{offset: c.blockSize}
+		t.at, t.lappedAt = place{offset: c.blockSize}, 0
 	}
+	c.strikes, c.leap = 0, 0
 }
 
 func (c *lanesCursor) answerBells(all bool) {
@@ -155,13 +151,33 @@ func (c *lanesCursor) loseUntil(t *track, count uint64) {
 	c.page.nextSeq += lost
 }
 
-// moveOn leaves a track's block for a later one. It reports false if the lane is damaged.
-func (c *lanesCursor) moveOn(t *track) bool {
+// noteLap follows the lapping of a track. It goes on in the block that is reused next, so a reader
+// that is too slow would spend its time seeking. If it happens again and again, the next round
+// leaves out the oldest blocks: twice as many each time, up to half of the pool.
+func (c *lanesCursor) noteLap(t *track) {
+	const freeStrikes, maxStrikes = 3, 24
+	hand, all := atomic.LoadUint64(&c.control.hand), uint64(len(c.blocks))
+	if hand-c.lappedAt >= all {
+		c.strikes = 0
+	}
+	if t.lappedAt != 0 && hand != t.lappedAt && hand-t.lappedAt < all && c.leap == 0 {
+		c.strikes = min(c.strikes+1, maxStrikes)
+		c.leap = min(1<<c.strikes>>(freeStrikes+1), uint32(all/2))
+	}
+	c.lappedAt, t.lappedAt = hand, hand
+}
+
+// moveOn leaves a track's block for a later one, not among the pool's leap oldest.
+// It reports false if the lane is damaged.
+func (c *lanesCursor) moveOn(t *track, leap uint32) bool {
 	t.at.offset = c.blockSize
 	first, ok := c.follow(&t.at)
 	result := found
-	if !ok || !c.hasRoomForPrefix(&first) {
-		first, result = c.seek(t.lane, t.next, t.head, t.at.id)
+	if leap != 0 || !ok || !c.hasRoomForPrefix(&first) {
+		first, result = c.seek(t, leap)
+		if result == found && first.count > t.next {
+			c.noteLap(t)
+		}
 	}
 	switch {
 	// A block with no message before the head may yet be started afresh.
@@ -184,7 +200,7 @@ func (c *lanesCursor) locate(t *track) (prefix, outcome) {
 		if pre, ok := c.peek(&t.at); ok && c.stillThere(&t.at) {
 			return pre, received
 		}
-		if !c.moveOn(t) {
+		if !c.moveOn(t, 0) {
 			return prefix{}, damaged
 		}
 	}
@@ -210,69 +226,6 @@ func (c *lanesCursor) deliver(t *track, pre prefix, rec *Record) {
 	t.next++
 	c.page.received++
 	c.page.nextSeq++
-}
-
-// passTurn gives the turn to the next lane that has messages, with a poll after each round.
-func (c *lanesCursor) passTurn() outcome {
-	c.stop = 0
-	for {
-		for c.turn < len(c.watched) {
-			t := c.watched[c.turn]
-			c.turn++
-			if t.next < t.head {
-				c.current, c.stop = t, min(t.head, t.next+turnLength)
-				return received
-			}
-		}
-		if result := c.poll(); result != received {
-			c.turn = len(c.watched)
-			return result
-		}
-		c.turn = 0
-	}
-}
-
-func (c *lanesCursor) receive(rec *Record) outcome {
-	// The usual case: the turn goes on, and the message is whole within its block.
-	if t := c.current; t.next < c.stop && c.hasRoomForPrefix(&t.at) {
-		record := unsafe.Add(unsafe.Pointer(unsafe.SliceData(c.data)),
-			uint64(t.at.block)*uint64(c.blockSize)+uint64(t.at.offset))
-		var pre prefix
-		pre.length, pre.publisher = loadRecord((*byte)(record))
-		if pre.length <= c.geometry.config.maxSize && pre.length <= c.blockSize-t.at.offset-c.prefix {
-			if c.prefix > 8 {
-				pre.time = atomic.LoadUint64((*uint64)(unsafe.Add(record, 8)))
-			}
-			copy(rec.room(pre.length), unsafe.Slice((*byte)(unsafe.Add(record, c.prefix)), pre.length))
-			if c.stillThere(&t.at) {
-				t.at.offset += align8(c.prefix + pre.length)
-				t.at.count++
-				c.deliver(t, pre, rec)
-				return received
-			}
-		}
-	}
-	return c.receiveAny(rec)
-}
-
-func (c *lanesCursor) receiveAny(rec *Record) outcome {
-	for rounds := len(c.tracks) + spareRounds; rounds > 0; rounds-- {
-		if c.current.next >= c.stop {
-			if result := c.passTurn(); result != received {
-				return result
-			}
-		}
-		pre, result := c.locate(c.current)
-		if result == received && c.take(c.current, pre, rec) {
-			return received
-		}
-		// A lane that is damaged, or losing, must not keep the turn.
-		c.stop = 0
-		if result == damaged {
-			return damaged
-		}
-	}
-	return nothing
 }
 
 func (c *lanesCursor) takeGap(rec *Record) {

@@ -162,10 +162,11 @@ func (p *pool) isOnward(first *place, left uint64) bool {
 }
 
 // searchRing looks among a lane's full blocks between those with ids left and last. It picks
-// the latest that begins with message next or an earlier one, or else the oldest.
-func (p *pool) searchRing(lane uint32, next, left, last uint64) (best place, some bool) {
+// the latest that begins with message next or an earlier one, or else the oldest. The first
+// leap entries are left out.
+func (p *pool) searchRing(lane, leap uint32, next, left, last uint64) (best place, some bool) {
 	hand := int(atomic.LoadUint64(&p.control.hand) % uint64(len(p.ring)))
-	for i := range p.ring {
+	for i := int(leap); i < len(p.ring); i++ {
 		entry := atomic.LoadUint64(&p.ring[(hand+i)%len(p.ring)])
 		block := uint32(entry & lanesNoBlock)
 		if uint32(entry>>entryLaneShift&entryLaneMask) != lane || block >= uint32(len(p.blocks)) {
@@ -185,15 +186,16 @@ func (p *pool) searchRing(lane uint32, next, left, last uint64) (best place, som
 	return best, some
 }
 
-// seek finds the best block for message next of a lane, after the one with id left.
-func (p *pool) seek(lane uint32, next, head, left uint64) (place, search) {
-	last, result := p.lastBlock(lane, head)
+// seek finds the best block for a track's next message, after the one that it has left.
+func (p *pool) seek(t *track, leap uint32) (place, search) {
+	lane, next, left := t.lane, t.next, t.at.id
+	last, result := p.lastBlock(lane, t.head)
 	if result != found {
 		return last, result
 	}
 	onward := p.isOnward(&last, left)
 	if last.count > next || !onward {
-		if best, ok := p.searchRing(lane, next, left, last.id); ok {
+		if best, ok := p.searchRing(lane, leap, next, left, last.id); ok {
 			return best, found
 		}
 	}

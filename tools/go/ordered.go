@@ -4,6 +4,7 @@ package karena
 
 import (
 	"math/bits"
+	"sort"
 	"sync/atomic"
 )
 
@@ -20,6 +21,8 @@ type orderedCursor struct {
 	next     uint64
 	repairs  uint64
 	gap      uint64 // lost, and not yet reported
+	flushing bool
+	flushEnd uint64
 }
 
 func newOrderedCursor(s *subscription) *orderedCursor {
@@ -64,8 +67,10 @@ func (c *orderedCursor) tierOf(block uint32) *channelTier {
 
 func (c *orderedCursor) receive(rec *Record) outcome {
 	for rounds := len(c.ring) + spareRounds; rounds > 0; rounds-- {
-		entry := atomic.LoadUint64(&c.ring[c.next&uint64(len(c.ring)-1)])
-		laps := int32(uint32(entry>>32) - uint32(c.next>>(c.lapShift&63)) - tagSalt)
+		if c.flushing && !before(c.next, c.flushEnd) {
+			return nothing
+		}
+		entry, laps := c.lapsAt(c.next)
 		if laps != 0 {
 			switch {
 			case atomic.LoadUint64(&c.header.repairs) != c.repairs:
@@ -108,6 +113,24 @@ func (c *orderedCursor) receive(rec *Record) outcome {
 		}
 	}
 	return nothing
+}
+
+// lapsAt is how many laps the ring is ahead of message seq: 0 if it has that, and -1 just before.
+func (c *orderedCursor) lapsAt(seq uint64) (entry uint64, laps int32) {
+	entry = atomic.LoadUint64(&c.ring[seq&uint64(len(c.ring)-1)])
+	return entry, int32(uint32(entry>>32) - uint32(seq>>(c.lapShift&63)) - tagSalt)
+}
+
+// flush finds the head: within the lap that follows the latest message in our own entry.
+func (c *orderedCursor) flush(on bool) bool {
+	_, laps := c.lapsAt(c.next)
+	from := c.next + uint64(max(laps, 0))*uint64(len(c.ring))
+	c.flushing = on
+	c.flushEnd = from + uint64(sort.Search(len(c.ring), func(i int) bool {
+		_, laps := c.lapsAt(from + uint64(i))
+		return laps < 0
+	}))
+	return true
 }
 
 func (c *orderedCursor) takeGap(rec *Record) {

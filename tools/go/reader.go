@@ -20,6 +20,8 @@ var (
 	ErrClosed = os.ErrClosed
 	// ErrFlushed follows the messages that were there when Flush was called.
 	ErrFlushed = errors.New("karena: the reader was flushed")
+	// ErrUnlinked says that the channel's name is gone, or is another channel's. See ReportUnlink.
+	ErrUnlinked = explain(unix.ESTALE, "karena: the channel has lost its name")
 	// ErrLost comes with a Record that has counts and no message. See ReportLosses.
 	ErrLost = errors.New("karena: messages were lost")
 	// ErrDamaged says that a publisher has written over the channel. Reading can go on after a repair.
@@ -67,6 +69,8 @@ type ReaderOptions struct {
 	// ReportLosses has a read that finds no message return ErrLost if publishes have failed,
 	// or if messages were lost and none has come since to say so.
 	ReportLosses bool
+	// ReportUnlink has a read that finds no message return ErrUnlinked once the channel is.
+	ReportUnlink bool
 	// Merge delivers the lanes of a channel with Time oldest first. It waits up to MergeDelay
 	// for a publisher that was interrupted.
 	Merge      bool
@@ -109,7 +113,8 @@ func (o *ReaderOptions) check(c *Channel) error {
 func (o *ReaderOptions) request(c *Channel) channelSubscribe {
 	request := channelSubscribe{
 		flags: flagIf(o.Resume, subscribeResume) | flagIf(o.ReportLosses, subscribeLosses) |
-			flagIf(o.Merge, subscribeMerge) | flagIf(c.HasLanes(), subscribeLanes),
+			flagIf(o.Merge, subscribeMerge) | flagIf(c.HasLanes(), subscribeLanes) |
+			flagIf(o.ReportUnlink, subscribeUnlinked),
 		history:      o.History,
 		seq:          o.Seq,
 		batch:        o.Batch,
@@ -142,6 +147,8 @@ type cursor interface {
 	receive(rec *Record) outcome
 	// takeGap fills in a loss that no message has reported yet, if there is one.
 	takeGap(rec *Record)
+	// flush has receive give what has been published and no more, or ends that. False if damaged.
+	flush(on bool) bool
 }
 
 // A Reader receives each message of a channel, as cilium/ebpf's ringbuf.Reader does from a
@@ -149,13 +156,13 @@ type cursor interface {
 type Reader struct {
 	reading        sync.Mutex // held for a whole read, also while it blocks
 	cursor         cursor     // nil once closed
-	flushing       bool
+	flushEnds      error      // not nil during a flush
+	flushWanted    atomic.Bool
 	failedReported uint64
 	shared         *subscription
 
 	control  sync.Mutex // guards what follows, and keeps the mappings; never held for long
 	closed   bool
-	flush    bool
 	until    time.Time
 	blocked  bool
 	doorbell int // an eventfd, which has a blocked read look at the above again
@@ -184,12 +191,9 @@ func NewReader(c *Channel, opts *ReaderOptions) (*Reader, error) {
 
 	failed := s.page.failed
 	r := &Reader{shared: s, doorbell: doorbell, failedAtJoin: failed, failedSeen: failed, failedReported: failed}
-	switch {
-	case opts.Merge:
-		r.cursor = newMergingCursor(newLanesCursor(s))
-	case c.HasLanes():
-		r.cursor = newLanesCursor(s)
-	default:
+	if c.HasLanes() {
+		r.cursor = newRoundCursor(s)
+	} else {
 		r.cursor = newOrderedCursor(s)
 	}
 	runtime.SetFinalizer(r, (*Reader).Close)
@@ -197,7 +201,7 @@ func NewReader(c *Channel, opts *ReaderOptions) (*Reader, error) {
 }
 
 // Read returns the next message, and blocks until there is one. Its errors are ErrClosed,
-// os.ErrDeadlineExceeded, ErrFlushed, ErrLost and ErrDamaged.
+// os.ErrDeadlineExceeded, ErrFlushed, ErrUnlinked, ErrLost and ErrDamaged.
 func (r *Reader) Read() (Record, error) {
 	var rec Record
 	err := r.ReadInto(&rec)
@@ -207,7 +211,7 @@ func (r *Reader) Read() (Record, error) {
 // ReadInto is Read into rec. It allocates only if RawSample has too little capacity.
 func (r *Reader) ReadInto(rec *Record) error {
 	r.reading.Lock()
-	if r.cursor != nil && r.cursor.receive(rec) == received {
+	if r.cursor != nil && !r.flushWanted.Load() && r.cursor.receive(rec) == received {
 		r.reading.Unlock()
 		return nil
 	}
@@ -218,6 +222,9 @@ func (r *Reader) ReadInto(rec *Record) error {
 func (r *Reader) readSlowly(rec *Record) error {
 	defer r.reading.Unlock()
 	for needsRepair := false; r.cursor != nil; {
+		if r.flushWanted.Swap(false) {
+			r.beginFlush(ErrFlushed)
+		}
 		result := r.cursor.receive(rec)
 		if result == received {
 			return nil
@@ -230,16 +237,28 @@ func (r *Reader) readSlowly(rec *Record) error {
 		if r.reportLosses(rec) {
 			return ErrLost
 		}
-		if r.flushing {
-			r.flushing = false
-			return ErrFlushed
+		err := r.flushEnds
+		if err != nil {
+			r.flushEnds = nil
+			r.cursor.flush(false)
+			return err
 		}
-		var err error
+		if r.shared.isUnlinked() {
+			r.beginFlush(ErrUnlinked)
+			continue
+		}
 		if needsRepair, err = r.wait(); err != nil {
 			return err
 		}
 	}
 	return ErrClosed
+}
+
+func (r *Reader) beginFlush(ends error) {
+	r.flushEnds = ends
+	if !r.cursor.flush(true) {
+		r.flushEnds = ErrDamaged
+	}
 }
 
 // lookAtFailures needs the control lock. The channel's count can dip; ours never does.
@@ -272,8 +291,7 @@ func (r *Reader) wait() (needsRepair bool, err error) {
 	switch {
 	case r.closed:
 		return false, ErrClosed
-	case r.flush:
-		r.flush, r.flushing = false, true
+	case r.flushWanted.Load():
 		return false, nil
 	case !r.until.IsZero():
 		left := time.Until(r.until)
@@ -327,10 +345,10 @@ func (r *Reader) SetDeadline(t time.Time) {
 	r.interrupt(func() { r.until = t })
 }
 
-// Flush has reads return the messages that are there, without waiting for a batch, and then
-// ErrFlushed once.
+// Flush has reads return the messages that are there, without waiting for a batch or a merge, and
+// then ErrFlushed once, however fast publishers go on.
 func (r *Reader) Flush() error {
-	return r.interrupt(func() { r.flush = true })
+	return r.interrupt(func() { r.flushWanted.Store(true) })
 }
 
 // Close ends the subscription, and has a blocked read return ErrClosed.

@@ -245,6 +245,45 @@ func TestReadIntoDoesNotAllocate(t *testing.T) {
 	})
 }
 
+func TestAFlushGivesWhatAMergeHoldsAndEndsUnderAFasterPublisher(t *testing.T) {
+	eachForm(t, func(t *testing.T, f form) {
+		c := f.channel(t, 1<<20)
+		r := f.reader(t, c, ReaderOptions{MergeDelay: time.Duration(flagIf(f.merged, 1)) * time.Minute})
+		burst{count: 100, words: 1}.to(c)
+		drain(t, r, func(*Record) { burst{count: 2, words: 1}.to(c) })
+		equal(t, must(r.Stats()), Stats{Received: 100})
+	})
+}
+
+func TestABurstIsNotLostToLanesThatStreamAfterIt(t *testing.T) {
+	c := inTurn.channel(t, 1<<20)
+	r := inTurn.reader(t, c, ReaderOptions{})
+	burst{count: 4000, words: 8}.to(c)
+	var rec Record
+	for step := 0; step < 300; step++ {
+		for cpu := uint64(1); cpu < uint64(runtime.NumCPU()); cpu++ {
+			burst{cpu: cpu, count: 70, words: 8}.to(c)
+		}
+		for i := 0; i < 70*(runtime.NumCPU()-1)+5; i++ {
+			must(0, r.ReadInto(&rec))
+		}
+	}
+	equal(t, must(r.Stats()).Lost, 0)
+}
+
+func TestAReaderThatAsksLearnsThatTheNameIsGone(t *testing.T) {
+	eachForm(t, func(t *testing.T, f form) {
+		c := f.channel(t, 1<<20)
+		r := f.reader(t, c, ReaderOptions{ReportUnlink: true})
+		done := blockedRead(t, r, &Record{})
+		must(0, exec.Command("karena", "rm", t.Name()).Run())
+		equal(t, promptly(t, done), ErrUnlinked)
+		burst{count: 1, words: 1}.to(c)
+		must(r.Read())
+		equal(t, errorOf(r.Read()), ErrUnlinked)
+	})
+}
+
 func TestLanesAreMergedByTimeOrSharedOut(t *testing.T) {
 	equal(t, runtime.NumCPU() > 1, true)
 	c := merged.channel(t, 1<<20)
@@ -265,7 +304,7 @@ func TestLanesAreMergedByTimeOrSharedOut(t *testing.T) {
 func TestALaneThatWasIdleIsHeardAgain(t *testing.T) {
 	c := inTurn.channel(t, 1<<20)
 	r := inTurn.reader(t, c, ReaderOptions{})
-	cursor := r.cursor.(*lanesCursor)
+	cursor := r.cursor.(*roundCursor)
 	for round := uint64(1); round <= 2; round++ {
 		for end := time.Now().Add(patience); len(cursor.watched) > 0; time.Sleep(20 * time.Millisecond) {
 			equal(t, time.Now().Before(end), true)

@@ -34,6 +34,11 @@ func (s *subscription) open(c *Channel) error {
 			return err
 		}
 	}
+	if s.request.flags&subscribeUnlinked != 0 {
+		if err := require(featureUnlinked, unix.EINVAL); err != nil {
+			return err
+		}
+	}
 	err := c.file.withFD(func(fd int) (err error) {
 		s.request.channelFD = int32(fd)
 		s.file, err = openAs(iocChannelSubscribe, &s.request)
@@ -84,6 +89,11 @@ func (s *subscription) afterCopy() {
 	if runtime.GOARCH != "amd64" {
 		s.barrier.Store(0)
 	}
+}
+
+// isUnlinked is false unless the subscriber has asked to know.
+func (s *subscription) isUnlinked() bool {
+	return s.request.flags&subscribeUnlinked != 0 && atomic.LoadUint64(&s.header.unlinked) != 0
 }
 
 // failed counts the publishes that have failed. It can be too low while a publisher leaves.

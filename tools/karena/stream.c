@@ -77,6 +77,7 @@ struct reader {
 	__u32 form; /* the channel's flags */
 	struct selection selection;
 	bool waited; /* for the channel to be created */
+	bool flushing;
 	bool started; /* a message has come */
 	__u64 printed;
 	__u64 lost; /* and reported */
@@ -262,6 +263,14 @@ static int time_is_up(const struct reader *reader)
 	return EXIT_NO;
 }
 
+/* After a signal, only a merge goes on, to print the messages that it is holding back. */
+static bool goes_on(struct reader *reader)
+{
+	if (stop_signal && !reader->flushing && reader->request->lanes.merge_delay_us)
+		reader->flushing = !karena_subscriber__flush(reader->subscriber);
+	return !stop_signal || reader->flushing;
+}
+
 static int receive_all(struct reader *reader)
 {
 	const struct request *request = reader->request;
@@ -270,7 +279,7 @@ static int receive_all(struct reader *reader)
 	bool holds = request->lanes.merge_delay_us;
 	struct karena_message messages[BATCH];
 
-	while (reader->printed < request->count && !stop_signal && output_flush()) {
+	while (reader->printed < request->count && goes_on(reader) && output_flush()) {
 		__u64 before = reader->printed, wanted = request->count - before;
 		int wait = ms_until(deadline, TICK_MS);
 		int count = karena_subscriber__receive_batch(reader->subscriber, reader->buffer,
@@ -283,6 +292,8 @@ static int receive_all(struct reader *reader)
 				return EXIT_FAILURE;
 		} else if (count == -EOVERFLOW) {
 			print_loss(reader, messages);
+		} else if (count == -ENODATA) {
+			break;
 		} else if (count != -EAGAIN && count != -EINTR) {
 			complain("cannot receive: %s; \"karena diagnose\" may say why",
 				 strerror(-count));

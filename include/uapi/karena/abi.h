@@ -110,6 +110,8 @@ struct karena_object_info {
 #define KARENA_FEATURE_ABILITIES (1ULL << 6)
 /* The classic field of a heap's geometry. */
 #define KARENA_FEATURE_CLASSIC_HEAPS (1ULL << 7)
+/* KARENA_SUBSCRIBE_F_UNLINKED, and the word of a channel's header that it is about. */
+#define KARENA_FEATURE_UNLINKED (1ULL << 8)
 
 /**
  * struct karena_version - argument of KARENA_IOC_VERSION

@@ -186,7 +186,7 @@ struct karena_channel_header {
 	 */
 	__u32 nr_publisher_slots;
 	__u64 failed;
-	__u64 pad0;
+	__u64 unlinked; /* 1, for good, once the name is no longer this channel's */
 	char name[KARENA_NAME_SIZE];
 	struct karena_channel_geometry geometry;
 	struct karena_schema schema;
@@ -335,6 +335,8 @@ struct karena_channel_publish {
 #define KARENA_SUBSCRIBE_F_MERGE (1U << 2)
 /* The caller knows lanes. A channel that has them answers -EPROTO without this. */
 #define KARENA_SUBSCRIBE_F_LANES (1U << 3)
+/* The file is also readable, with POLLHUP, once the header says that the channel is unlinked. */
+#define KARENA_SUBSCRIBE_F_UNLINKED (1U << 4)
 
 /**
  * struct karena_channel_subscribe - argument of KARENA_IOC_CHANNEL_SUBSCRIBE

@@ -51,6 +51,9 @@ struct karena_lanes_control {
 #define KARENA_LANE_WAKE 2 /* plus a count: a sleeper wants to hear of that message */
 #define KARENA_LANE_QUIET (~0ULL)
 
+/* In the header's waiting: a writer that tells the module may also make its lane idle. */
+#define KARENA_LANES_WAITING_IN_A_CROWD 2
+
 struct karena_lane_state {
 	__u64 head; /* messages published */
 	__u64 begun; /* commits begun: @head, or one more */

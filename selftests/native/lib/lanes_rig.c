@@ -148,24 +148,64 @@ void lanes_receiver_leave(struct lanes_receiver *receiver)
 	free(receiver->reader);
 }
 
-int lanes_receive(struct lanes_receiver *receiver)
+static void count_message(struct lanes_receiver *receiver, const struct channel_message *got)
 {
-	const struct lanes *lanes = &receiver->rig->lanes;
-	struct channel_message *got = &receiver->last;
-	int err = channel_read(&receiver->reader->common, receiver->buffer, lanes->max_size, got);
-	u64 count = got->seq - lanes->first_seq;
+	u64 count = got->seq - receiver->rig->lanes.first_seq;
 
-	if (err)
-		return err;
-	MUST(payload_is_whole(receiver->buffer, got->len));
-	MUST(payload_sender(receiver->buffer) == got->lane % PAYLOAD_SENDERS);
-	MUST(payload_number(receiver->buffer) == count);
+	MUST(payload_is_whole(got->data, got->len));
+	MUST(payload_sender(got->data) == got->lane % PAYLOAD_SENDERS);
+	MUST(payload_number(got->data) == count);
 	MUST(count == receiver->expected[got->lane] + got->lost);
 	MUST(lanes_share_has(receiver->reader->watch.share, got->lane));
 	receiver->expected[got->lane] = count + 1;
 	receiver->received++;
 	receiver->lost += got->lost;
+	receiver->last = *got;
+}
+
+int lanes_receive(struct lanes_receiver *receiver)
+{
+	struct channel_message got;
+	int err = channel_read(&receiver->reader->common, receiver->buffer,
+			       receiver->rig->lanes.max_size, &got);
+
+	if (!err)
+		count_message(receiver, &got);
+	return err;
+}
+
+/* The message must be the next of its lane. */
+static int count_called(void *arg, void *data, size_t len)
+{
+	struct lanes_receiver *receiver = arg;
+	struct channel_message got = { .data = data, .len = len };
+	u32 size = receiver->rig->lanes.prefix;
+	struct lanes_prefix prefix;
+
+	/* The callback is not told these, but the copy has them. */
+	prefix = lanes_load_prefix((u8 *)data - size, size);
+	got.publisher = prefix.record.publisher;
+	got.time = prefix.time;
+	got.lane = receiver->reader->round->lane;
+	got.seq = receiver->rig->lanes.first_seq + receiver->expected[got.lane];
+	count_message(receiver, &got);
 	return 0;
+}
+
+int lanes_receive_runs(struct lanes_receiver *receiver)
+{
+	struct channel_reader *reader = &receiver->reader->common;
+	u32 room = receiver->rig->lanes.max_size;
+	struct channel_message got[7];
+	int count = channel_read_batch(reader, receiver->buffer, room, got,
+				       1 + receiver->received % ARRAY_SIZE(got));
+
+	for (int i = 0; i < count; i++)
+		count_message(receiver, &got[i]);
+	if (count == 1 && reader->call_runs)
+		reader->call_runs(reader, &(struct channel_callback){ count_called, receiver },
+				  receiver->buffer, room);
+	return min_t(int, count, 0);
 }
 
 void lanes_drain(struct lanes_receiver *receiver)
@@ -177,7 +217,7 @@ void lanes_drain(struct lanes_receiver *receiver)
 	int err;
 
 	do
-		err = lanes_receive(receiver);
+		err = lanes_receive_runs(receiver);
 	while (!err);
 	MUST(err == -EAGAIN);
 	for (u32 lane = share.reader; lane < lanes->nr_lanes; lane += share.readers) {

@@ -57,6 +57,8 @@ void lanes_receiver_join_as(struct lanes_receiver *receiver, struct lanes_rig *r
 void lanes_receiver_leave(struct lanes_receiver *receiver);
 /* Checks and counts the message, and leaves it in ->last. */
 int lanes_receive(struct lanes_receiver *receiver);
+/* The same for one or more: in a batch, or by callback. */
+int lanes_receive_runs(struct lanes_receiver *receiver);
 /* Take all there is. Then each message of its lanes since it joined must be received or lost. */
 void lanes_drain(struct lanes_receiver *receiver);
 

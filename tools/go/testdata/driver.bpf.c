@@ -13,6 +13,7 @@ KARENA_ARENA(1 << 20);
 
 struct {
 	struct karena_version version;
+	struct karena_bad_handles bad_handles;
 	struct karena_object_info object_info;
 	struct karena_unlink unlink;
 	struct karena_heap_open heap_open;

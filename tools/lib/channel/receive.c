@@ -10,6 +10,11 @@
 /* How often a sleeper looks for failed publishes, if the module does not wake it for them. */
 #define FAILURE_LOOK_NS (250 * NS_PER_MS)
 
+/* The least room for what a callback sees. */
+#define STAGING_BYTES 4096
+/* A call returns after about this many, so that their count fits in its result. */
+#define MOST_CALLBACKS (1 << 30)
+
 #define SAME_FIELD(public, core) \
 	(offsetof(struct karena_message, public) == offsetof(struct channel_message, core))
 
@@ -54,19 +59,6 @@ static int view_a_copy(struct karena_subscriber *subscriber, struct channel_mess
 	return 0;
 }
 
-/* A copy into @buffer, or a view if @room is VIEW. */
-#define VIEW SIZE_MAX
-
-static __always_inline int take(struct karena_subscriber *subscriber, void *buffer, size_t room,
-				struct karena_message *message)
-{
-	if (room != VIEW)
-		return channel_read(subscriber->reader, buffer, room, in_core(message));
-	if (subscriber_form(subscriber)->view)
-		return subscriber_form(subscriber)->view(subscriber->reader, in_core(message));
-	return view_a_copy(subscriber, in_core(message));
-}
-
 /* There is no message. -EOVERFLOW if there is a loss to report in its place, else -EAGAIN. */
 static int report_losses(struct karena_subscriber *subscriber, struct karena_message *message)
 {
@@ -97,15 +89,135 @@ static int sleep_until(struct karena_subscriber *subscriber, s64 deadline)
 	return err == -ETIME && wait.deadline_ns != deadline ? 0 : err;
 }
 
-/* take() has found nothing. */
-static noinline int wait_and_take(struct karena_subscriber *subscriber, void *buffer, size_t room,
-				  struct karena_message *message, int timeout_ms)
+/* What a call wants. */
+struct order {
+	/* Returns how many messages it has taken, or an error: -EAGAIN if there is none. */
+	int (*take)(struct karena_subscriber *subscriber, const struct order *order);
+	void *buffer;
+	size_t room;
+	struct karena_message *messages;
+	u32 count;
+};
+
+static __always_inline int take_copies(struct karena_subscriber *subscriber,
+				       const struct order *order)
 {
-	int woken, err = report_losses(subscriber, message);
+	return channel_read_batch(subscriber->reader, order->buffer, order->room,
+				  in_core(order->messages), order->count);
+}
+
+static int take_view(struct karena_subscriber *subscriber, const struct order *order)
+{
+	const struct channel_form *form = subscriber_form(subscriber);
+	struct channel_message *message = in_core(order->messages);
+	int err = form->view ? form->view(subscriber->reader, message) :
+			       view_a_copy(subscriber, message);
+
+	if (err)
+		return err;
+	subscriber->views[message->view - 1].seq = message->seq;
+	subscriber->views[message->view - 1].lane = message->lane;
+	return 1;
+}
+
+/* Read a message into the staging buffer, which grows if it must. */
+static int stage(struct karena_subscriber *subscriber, struct channel_message *message)
+{
+	size_t room = STAGING_BYTES;
+	int err;
+
+	do {
+		if (room > subscriber->staging_room) {
+			void *larger = realloc(subscriber->staging, room);
+
+			if (!larger)
+				return -ENOMEM;
+			subscriber->staging = larger;
+			subscriber->staging_room = room;
+		}
+		err = channel_read(subscriber->reader, subscriber->staging,
+				   subscriber->staging_room, message);
+		room = err == -EMSGSIZE ? message->len : 0;
+	} while (room);
+	return err;
+}
+
+/* Pass on the message that has been staged, and those that can come next at little cost. */
+static int call_back(struct karena_subscriber *subscriber, const struct karena_message *message)
+{
+	const struct channel_callback *callback = &subscriber->callback;
+	struct channel_reader *reader = subscriber->reader;
+	int result;
+
+	if (unlikely(message->lost) && subscriber->lost_cb)
+		subscriber->lost_cb(callback->arg, &(struct karena_message){
+							   .seq = message->seq,
+							   .lost = message->lost,
+							   .lane = message->lane,
+						   });
+	result = callback->call(callback->arg, subscriber->staging, message->len);
+	if (result < 0 || !reader->call_runs)
+		return result;
+	return reader->call_runs(reader, callback, subscriber->staging, subscriber->staging_room);
+}
+
+/* The callback's last result goes to the order's buffer, since that may be any errno. */
+static int take_by_callback(struct karena_subscriber *subscriber, const struct order *order)
+{
+	struct channel_reader *reader = subscriber->reader;
+	u64 first = reader->received;
+	int err, *result = order->buffer;
+
+	while (!(err = stage(subscriber, in_core(order->messages)))) {
+		*result = call_back(subscriber, order->messages);
+		if (*result < 0 || reader->received - first > MOST_CALLBACKS)
+			break;
+	}
+	/* Also after messages, or a reader that always finds some would not hear of failures. */
+	while (subscriber->lost_cb && err == -EAGAIN &&
+	       report_losses(subscriber, order->messages) == -EOVERFLOW) {
+		subscriber->lost_cb(subscriber->callback.arg, order->messages);
+		if (!order->messages->lost)
+			break;
+	}
+	/* An error will come again at the next call. */
+	return reader->received == first ? err : (int)(reader->received - first);
+}
+
+static void begin_flush(struct karena_subscriber *subscriber, int result)
+{
+	subscriber->flush_result = subscriber_form(subscriber)->flush(subscriber->reader) ?: result;
+}
+
+/* The order has found no message. Is there other news, or a message that a merge was holding? */
+static int take_news(struct karena_subscriber *subscriber, const struct order *order)
+{
+	struct channel_reader *reader = subscriber->reader;
+	int result;
+
+	if (!reader->flushing && (subscriber->request.flags & KARENA_SUBSCRIBE_F_UNLINKED) &&
+	    channel_is_unlinked(&subscriber->member.core.common)) {
+		begin_flush(subscriber, -ESTALE);
+		result = order->take(subscriber, order);
+		if (result != -EAGAIN)
+			return result;
+	}
+	result = report_losses(subscriber, order->messages);
+	if (result != -EAGAIN || !reader->flushing)
+		return result;
+	reader->flushing = false;
+	return subscriber->flush_result;
+}
+
+/* The order has found no message. */
+static noinline int wait_and_take(struct karena_subscriber *subscriber, const struct order *order,
+				  int timeout_ms)
+{
+	int woken, result = take_news(subscriber, order);
 	s64 deadline = -1;
 
-	if (err != -EAGAIN || !timeout_ms)
-		return err;
+	if (result != -EAGAIN || !timeout_ms)
+		return result;
 	if (timeout_ms > 0)
 		deadline = message_clock(0) + timeout_ms * NS_PER_MS;
 	do {
@@ -113,65 +225,97 @@ static noinline int wait_and_take(struct karena_subscriber *subscriber, void *bu
 		if (woken && woken != -ETIME)
 			return woken;
 		/* Even if the time is up: part of a batch may be there. */
-		err = take(subscriber, buffer, room, message);
-		if (err == -EAGAIN)
-			err = report_losses(subscriber, message);
-	} while (err == -EAGAIN && !woken);
-	return err;
+		result = order->take(subscriber, order);
+		if (result == -EAGAIN)
+			result = take_news(subscriber, order);
+	} while (result == -EAGAIN && !woken);
+	return result;
 }
 
-static __always_inline int next(struct karena_subscriber *subscriber, void *buffer, size_t room,
-				struct karena_message *message, int timeout_ms)
+/* 0 if the subscriber can be read from. */
+static __always_inline int begin(struct karena_subscriber *subscriber)
 {
-	int err = subscriber_make_ours(subscriber);
+	return unlikely(subscriber->in_callback) ? -EBUSY : subscriber_make_ours(subscriber);
+}
 
-	if (unlikely(err))
-		return err;
-	err = take(subscriber, buffer, room, message);
-	if (err == -EAGAIN)
-		return wait_and_take(subscriber, buffer, room, message, timeout_ms);
-	return err;
+static __always_inline int fill(struct karena_subscriber *subscriber, struct order order,
+				int timeout_ms)
+{
+	int result = begin(subscriber) ?: order.take(subscriber, &order);
+
+	if (result == -EAGAIN) {
+		/* Only this copy is in memory. */
+		struct order again = order;
+
+		return wait_and_take(subscriber, &again, timeout_ms);
+	}
+	return result;
 }
 
 int karena_subscriber__receive(struct karena_subscriber *subscriber, void *buffer, size_t room,
 			       struct karena_message *message, int timeout_ms)
 {
-	return next(subscriber, buffer, min_t(size_t, room, U32_MAX), message, timeout_ms);
+	struct order order = { take_copies, buffer, room, message, 1 };
+
+	return min_t(int, fill(subscriber, order, timeout_ms), 0);
 }
 
 int karena_subscriber__receive_batch(struct karena_subscriber *subscriber, void *buffer,
 				     size_t room, struct karena_message *messages,
 				     unsigned int count, int timeout_ms)
 {
-	size_t used = 0;
-	unsigned int n;
-	int err;
-
 	if (!count || count > INT_MAX)
 		return -EINVAL;
-	err = karena_subscriber__receive(subscriber, buffer, room, messages, timeout_ms);
-	if (err)
-		return err;
-	for (n = 1; n < count; n++) {
-		used += ALIGN((size_t)messages[n - 1].len, 8);
-		/* Whatever stops a batch will stop the next call too, and be reported there. */
-		if (used > room || take(subscriber, (u8 *)buffer + used,
-					min_t(size_t, room - used, U32_MAX), &messages[n]))
-			break;
-	}
-	return n;
+	return fill(subscriber, (struct order){ take_copies, buffer, room, messages, count },
+		    timeout_ms);
 }
 
 int karena_subscriber__view(struct karena_subscriber *subscriber, struct karena_message *message,
 			    int timeout_ms)
 {
-	int err = next(subscriber, NULL, VIEW, message, timeout_ms);
+	struct order order = { .take = take_view, .messages = message };
 
-	if (err)
-		return err;
-	subscriber->views[message->view - 1].seq = message->seq;
-	subscriber->views[message->view - 1].lane = message->lane;
-	return 0;
+	return min_t(int, fill(subscriber, order, timeout_ms), 0);
+}
+
+int karena_subscriber__poll(struct karena_subscriber *subscriber, int timeout_ms)
+{
+	struct karena_message message;
+	int stopped = 0, result = begin(subscriber);
+	struct order order = { .take = take_by_callback, .buffer = &stopped, .messages = &message };
+
+	if (result)
+		return result;
+	if (!subscriber->callback.call)
+		return fail(-EINVAL,
+			    "cannot consume from channel \"%s\": the subscriber has no sample_cb",
+			    subscriber->member.channel.name);
+	subscriber->in_callback = true;
+	result = take_by_callback(subscriber, &order);
+	if (result == -EAGAIN)
+		result = wait_and_take(subscriber, &order, timeout_ms);
+	if (result == -EOVERFLOW && subscriber->lost_cb) {
+		subscriber->lost_cb(subscriber->callback.arg, &message);
+		result = 0;
+	}
+	subscriber->in_callback = false;
+	if (stopped < 0)
+		return stopped;
+	return result == -EAGAIN ? 0 : result;
+}
+
+int karena_subscriber__consume(struct karena_subscriber *subscriber)
+{
+	return karena_subscriber__poll(subscriber, 0);
+}
+
+int karena_subscriber__flush(struct karena_subscriber *subscriber)
+{
+	int err = begin(subscriber);
+
+	if (!err)
+		begin_flush(subscriber, -ENODATA);
+	return err;
 }
 
 int karena_subscriber__release(struct karena_subscriber *subscriber, struct karena_message *message)

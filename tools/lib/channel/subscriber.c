@@ -109,11 +109,13 @@ int subscriber_rejoin(struct karena_subscriber *subscriber)
 static int check_options(const struct karena_subscriber_opts *options)
 {
 	const u32 known = KARENA_SUBSCRIBE_F_RESUME | KARENA_SUBSCRIBE_F_LOSSES |
-			  KARENA_SUBSCRIBE_F_MERGE;
+			  KARENA_SUBSCRIBE_F_MERGE | KARENA_SUBSCRIBE_F_UNLINKED;
 	bool resume = options->flags & KARENA_SUBSCRIBE_F_RESUME;
 
 	if ((options->flags & ~known) || options->reserved || options->reserved2)
 		return fail(-EINVAL, "a subscriber's flags or reserved option have unknown bits");
+	if (options->lost_cb && !options->sample_cb)
+		return fail(-EINVAL, "a subscriber's lost_cb counts only with a sample_cb");
 	if (resume && options->history)
 		return fail(-EINVAL, "a subscriber can ask for history or resume, but not both");
 	if (!resume && options->seq)
@@ -177,6 +179,12 @@ struct karena_subscriber *karena_subscriber__new(const struct karena_channel *ch
 
 	if (options_read(&options, sizeof(options), opts) || check_options(&options))
 		return NULL;
+	if ((options.flags & KARENA_SUBSCRIBE_F_UNLINKED) &&
+	    device_require(channel->fd, KARENA_FEATURE_UNLINKED, -EINVAL,
+			   "KARENA_SUBSCRIBE_F_UNLINKED"))
+		return NULL;
+	if (options.lost_cb)
+		options.flags |= KARENA_SUBSCRIBE_F_LOSSES;
 	subscriber = member_alloc(sizeof(*subscriber));
 	if (!subscriber)
 		return fail_null(-ENOMEM, "out of memory");
@@ -192,6 +200,8 @@ struct karena_subscriber *karena_subscriber__new(const struct karena_channel *ch
 		.readers = options.readers,
 		.merge_delay_us = options.merge_delay_us,
 	};
+	subscriber->callback = (struct channel_callback){ options.sample_cb, options.ctx };
+	subscriber->lost_cb = options.lost_cb;
 	subscriber->wants_losses = options.flags & KARENA_SUBSCRIBE_F_LOSSES;
 	subscriber->asks_for_failures = !(device_features(channel->fd) & KARENA_FEATURE_LOSSES);
 	if (subscriber->asks_for_failures)
@@ -211,6 +221,7 @@ void karena_subscriber__free(struct karena_subscriber *subscriber)
 	member_destroy(&subscriber->member);
 	for (int view = 0; view < KARENA_CHANNEL_MAX_VIEWS; view++)
 		free(subscriber->views[view].copy);
+	free(subscriber->staging);
 	free(subscriber->reader);
 	free(subscriber);
 }

@@ -18,6 +18,12 @@ struct karena_subscriber {
 	struct channel_reader *reader;
 	struct member member;
 	struct karena_channel_subscribe request;
+	struct channel_callback callback;
+	karena_lost_fn lost_cb;
+	u8 *staging; /* what the callback sees; NULL until its first use */
+	size_t staging_room;
+	bool in_callback;
+	int flush_result; /* what the end of the reader's flush gives */
 	bool wants_losses;
 	bool asks_for_failures; /* the module has no count of them in the header */
 	/* Values of the channel's count of failed publishes. */

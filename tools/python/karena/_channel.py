@@ -6,7 +6,7 @@ import ctypes
 import errno
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self, TypedDict, Unpack
 
 from . import _abi, _lib
@@ -52,6 +52,7 @@ class SubscriberOptions(TypedDict, total=False):
     on_loss: Callable[[Loss], object]  # called from receive(), also if no message follows
     merge: float  # with lanes: in order of time, holding each back for up to this many seconds
     share: tuple[int, int]  # with lanes: (i, n) for the i-th of n subscribers that split them
+    report_unlink: bool  # OSError with ESTALE, after the last message, once the name is gone
 
 
 class Position(NamedTuple):
@@ -89,7 +90,8 @@ def subscriber_opts(options: SubscriberOptions) -> _abi.SubscriberOpts:
     _refuse_unknown(options, SubscriberOptions)
     flags = (_abi.SUBSCRIBE_F_RESUME * ("resume" in options)
              | _abi.SUBSCRIBE_F_LOSSES * ("on_loss" in options)
-             | _abi.SUBSCRIBE_F_MERGE * ("merge" in options))
+             | _abi.SUBSCRIBE_F_MERGE * ("merge" in options)
+             | _abi.SUBSCRIBE_F_UNLINKED * options.get("report_unlink", False))
     reader, readers = options.get("share", (0, 0))
     return _abi.SubscriberOpts(
         flags=flags, history=options.get("history", 0), seq=options.get("resume", 0),
@@ -169,6 +171,11 @@ class Subscriber(Source[Message]):
         _lib.checked(self._call("subscriber__position", position), "read the position")
         return Position(**position.numbers())
 
+    def flush(self) -> Iterator[Message]:
+        """Iterate over all that has been published so far, even if a merge is holding it back."""
+        _lib.checked(self._call("subscriber__flush"), "flush")
+        return iter(self._take, None)
+
     def _find_type(self) -> Type:
         """A channel can get its type after a subscriber has joined."""
         if not self._type:
@@ -184,7 +191,7 @@ class Subscriber(Source[Message]):
         while (result := self._call("subscriber__receive", self._buffer, len(self._buffer),
                                     header, 0)) == -errno.EMSGSIZE:
             self._buffer = ctypes.create_string_buffer(header.len)
-        if result == -errno.EAGAIN:
+        if result in (-errno.EAGAIN, -errno.ENODATA):
             return None
         if result == -errno.EOVERFLOW:
             return Loss(header.lost, header.time_ns)

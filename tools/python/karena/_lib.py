@@ -28,7 +28,7 @@ _PROTOTYPES = {
     "channel": """open:psp from_fd:pi close:vp unlink:isp fd:ip handle:qp info:ippp stats:ipp
                   type:pp claim_type:ipp check_type:ipp""",
     "publisher": "new:ppp free:vp publish:ippz id:up",
-    "subscriber": "new:ppp free:vp receive:ippzpi position:ipp fd:ip",
+    "subscriber": "new:ppp free:vp receive:ippzpi flush:ip position:ipp fd:ip",
     "mailbox": "own:pspp",
     "type": "from_file:pss from_btf:ppzs free:vp schema:vpp to_c:pp decode:ippzpp",
     "heap": """open:ps open_or_create:psp close:vp unlink:is handle:qp info:ipp stats:ipp trim:ip

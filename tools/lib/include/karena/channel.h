@@ -310,12 +310,34 @@ KARENA_API __u32 karena_publisher__id(struct karena_publisher *publisher);
  */
 KARENA_API int karena_publisher__fd(const struct karena_publisher *publisher);
 
+struct karena_message;
+
+/**
+ * typedef karena_sample_fn - gets each message, as libbpf's ring_buffer_sample_fn does
+ * @ctx: from the subscriber's options
+ * @data: a whole copy of the message, at a multiple of 8, which lasts until this returns
+ * @size: bytes in it
+ *
+ * It must return, and must not use the subscriber meanwhile.
+ *
+ * Return: 0 or more to go on. With less, this message is the last for now.
+ */
+typedef int (*karena_sample_fn)(void *ctx, void *data, size_t size);
+
+/**
+ * typedef karena_lost_fn - is told of a loss, before the message that follows it if there is one
+ * @ctx: from the subscriber's options
+ * @loss: has no data; its seq, lost, lane and failed say what is missing
+ */
+typedef void (*karena_lost_fn)(void *ctx, const struct karena_message *loss);
+
 /**
  * struct karena_subscriber_opts - how to subscribe
  * @size: of this structure
  * @flags: KARENA_SUBSCRIBE_F_RESUME; KARENA_SUBSCRIBE_F_LOSSES to have failed publishes,
  *         and a loss that no message follows, reported by -EOVERFLOW;
- *         KARENA_SUBSCRIBE_F_MERGE to receive the messages of lanes in order of time
+ *         KARENA_SUBSCRIBE_F_MERGE to receive the messages of lanes in order of time;
+ *         KARENA_SUBSCRIBE_F_UNLINKED to be told by -ESTALE when the channel has lost its name
  * @history: begin with up to this many earlier messages, as far as the channel goes back;
  *           with lanes, this many of each
  * @seq: with KARENA_SUBSCRIBE_F_RESUME, the first message wanted; if it is gone,
@@ -329,6 +351,9 @@ KARENA_API int karena_publisher__fd(const struct karena_publisher *publisher);
  * @merge_delay_us: with KARENA_SUBSCRIBE_F_MERGE, the longest that a message is held back.
  *                  It waits at least half of this for older ones that are on their way.
  * @reserved2: zero
+ * @sample_cb: for karena_subscriber__consume() and karena_subscriber__poll()
+ * @lost_cb: for those too, and optional; it implies KARENA_SUBSCRIBE_F_LOSSES
+ * @ctx: is passed to both
  */
 struct karena_subscriber_opts {
 	__u32 size;
@@ -343,6 +368,9 @@ struct karena_subscriber_opts {
 	__u32 readers;
 	__u32 merge_delay_us;
 	__u32 reserved2;
+	karena_sample_fn sample_cb;
+	karena_lost_fn lost_cb;
+	void *ctx;
 };
 
 /* In a merge: a younger message has been received already. */
@@ -434,9 +462,12 @@ KARENA_API void karena_subscriber__free(struct karena_subscriber *subscriber);
  * is still unreported, it returns -EOVERFLOW. @message then has no data, but says how many
  * in its seq, lost and failed. A failed publish ends a wait within a quarter of a second.
  *
+ * With KARENA_SUBSCRIBE_F_UNLINKED, if there is no message and the channel's name is gone or
+ * is another channel's, it returns -ESTALE and does not wait. A merge then holds nothing back.
+ *
  * Context: One thread at a time for each subscriber.
- * Return: 0; -EAGAIN if none came; -EINTR; -EUCLEAN if the channel needs repair;
- * -EOVERFLOW as above; or -EMSGSIZE if @room is too small: the message stays, and
+ * Return: 0; -EAGAIN if none came; -EINTR; -EUCLEAN if the channel needs repair; -ENODATA at
+ * the end of a flush; -EOVERFLOW or -ESTALE as above; or -EMSGSIZE if @room is too small: the message stays, and
  * @message has its length.
  */
 KARENA_API int karena_subscriber__receive(struct karena_subscriber *subscriber, void *buffer,
@@ -459,6 +490,41 @@ KARENA_API int karena_subscriber__receive(struct karena_subscriber *subscriber, 
 KARENA_API int karena_subscriber__receive_batch(struct karena_subscriber *subscriber, void *buffer,
 						size_t room, struct karena_message *messages,
 						unsigned int count, int timeout_ms);
+
+/**
+ * karena_subscriber__consume() - pass messages to the sample_cb until there are no more
+ * @subscriber: the subscriber
+ *
+ * This is ring_buffer__consume() for a channel, and the fastest way to read one.
+ *
+ * Context: One thread at a time for each subscriber.
+ * Return: as for karena_subscriber__poll().
+ */
+KARENA_API int karena_subscriber__consume(struct karena_subscriber *subscriber);
+
+/**
+ * karena_subscriber__poll() - wait for a message, and then consume
+ * @subscriber: the subscriber
+ * @timeout_ms: how long to wait; 0 not at all, negative for ever
+ *
+ * Context: One thread at a time for each subscriber.
+ * Return: how many messages it passed on, which may be 0; the callback's result, if that was
+ * negative; -EINVAL without a sample_cb; -ENOMEM; or, if there was no message, -EINTR, -EUCLEAN,
+ * -ENODATA, -ESTALE or (without a lost_cb) -EOVERFLOW as for karena_subscriber__receive().
+ */
+KARENA_API int karena_subscriber__poll(struct karena_subscriber *subscriber, int timeout_ms);
+
+/**
+ * karena_subscriber__flush() - have reads give all that has been published so far, and then stop
+ * @subscriber: the subscriber
+ *
+ * Until then no read waits, and a merge holds nothing back. The read after the last of those
+ * messages returns -ENODATA, once, however fast publishers go on. Later reads are as usual.
+ *
+ * Context: One thread at a time for each subscriber.
+ * Return: 0 or a negative errno.
+ */
+KARENA_API int karena_subscriber__flush(struct karena_subscriber *subscriber);
 
 /**
  * karena_subscriber__view() - take the next message without copying it

@@ -1,0 +1,210 @@
+// SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
+
+package karena
+
+import (
+	"container/heap"
+	"encoding/binary"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+)
+
+// A time that is this far ahead of the clock is junk, and must not hold up its lane.
+const futureNs = 1_000_000_000
+
+// Bytes of one block that are copied, and checked, at once.
+const runBytes = 4096
+
+// A roundCursor reads the lanes of a channel in rounds. A round begins with a poll, and delivers
+// all messages before those heads: from the blocks that will be reused first, or in a merge by time.
+//
+// A merge reads the clock, then the heads, and delivers the messages that are no younger than the
+// horizon, which is that reading less half the merge delay. A task has committed one message
+// before it stamps its next, so heads that show the second show the first too.
+type roundCursor struct {
+	*lanesCursor
+	run      []byte // a checked copy of what follows the top track's place
+	staging  []byte
+	round    candidates
+	oldest   uint32 // the ring's entry that the hand was at when the round began
+	flushing bool   // no round follows this one
+
+	merges  bool
+	horizon uint64
+	latest  uint64 // the time of the youngest message delivered
+}
+
+// A candidate is a lane with the key of its next message, or of one taken or lost since.
+type candidate struct {
+	*track
+	key uint64
+}
+
+// candidates is a heap that only shrinks, so it needs no Push.
+type candidates []candidate
+
+func (c *candidates) Len() int           { return len(*c) }
+func (c *candidates) Less(i, j int) bool { return (*c)[i].key < (*c)[j].key }
+func (c *candidates) Swap(i, j int)      { (*c)[i], (*c)[j] = (*c)[j], (*c)[i] }
+func (c *candidates) Push(any)           { panic("karena: candidates are only gathered") }
+func (c *candidates) Pop() any           { *c = (*c)[:len(*c)-1]; return nil }
+
+func newRoundCursor(s *subscription) *roundCursor {
+	lanes := newLanesCursor(s)
+	return &roundCursor{
+		lanesCursor: lanes,
+		staging:     make([]byte, runBytes),
+		round:       make(candidates, 0, len(lanes.tracks)),
+		merges:      s.request.flags&subscribeMerge != 0,
+	}
+}
+
+// now is on the clock of the messages, whatever our time namespace.
+func (c *roundCursor) now() uint64 {
+	var now unix.Timespec
+	unix.ClockGettime(unix.CLOCK_MONOTONIC, &now)
+	return uint64(now.Nano() - c.request.clockOffsetNs)
+}
+
+// ageKey counts the blocks that will be reused before this one. One that is held comes last.
+func (c *roundCursor) ageKey(block uint32) uint64 {
+	home, all := atomic.LoadUint32(&c.blocks[block].home), uint32(len(c.blocks))
+	if home >= all {
+		return uint64(all)
+	}
+	return uint64((home + all - c.oldest) % all)
+}
+
+// locateInRound is locate for a message of this round. It adds the key to sort by.
+func (c *roundCursor) locateInRound(t *track) (prefix, uint64, outcome) {
+	pre, result := c.locate(t)
+	switch {
+	case result != received:
+		return pre, 0, result
+	case !c.merges:
+		return pre, c.ageKey(t.at.block), received
+	case pre.time <= c.horizon:
+		return pre, pre.time, received
+	case pre.time-c.horizon <= futureNs || pre.time <= c.now()+futureNs:
+		return pre, 0, nothing
+	}
+	return pre, 0, received
+}
+
+// A leap takes a new round, and a flush has only one.
+func (c *roundCursor) mustLeap() bool { return c.leap != 0 && !c.flushing }
+
+// beginRound gives received unless there is nothing to do. All that it found may have been lost.
+func (c *roundCursor) beginRound() outcome {
+	c.round, c.run = c.round[:0], nil
+	if c.merges {
+		c.horizon = c.now()
+		if !c.flushing {
+			c.horizon -= min(c.horizon, uint64(c.request.mergeDelayUs)*1000/2)
+		}
+	}
+	if result := c.poll(); result != received {
+		c.leap = 0
+		return result
+	}
+	leaps := c.mustLeap()
+	if leaps || (!c.merges && len(c.watched) > 1) {
+		c.oldest = uint32(atomic.LoadUint64(&c.control.hand) % uint64(len(c.blocks)))
+	}
+	otherwise, lost := nothing, c.page.lost
+	for _, t := range c.watched {
+		if leaps {
+			if _, result := c.locate(t); result == received && c.ageKey(t.at.block) < uint64(c.leap) {
+				c.moveOn(t, c.leap)
+			}
+		}
+		switch _, key, result := c.locateInRound(t); result {
+		case received:
+			c.round = append(c.round, candidate{t, key})
+		case damaged:
+			otherwise = damaged
+		}
+	}
+	if leaps {
+		c.leap = 0
+	}
+	if len(c.round) == 0 && c.page.lost == lost {
+		return otherwise
+	}
+	heap.Init(&c.round)
+	return received
+}
+
+func (c *roundCursor) flush(on bool) bool {
+	c.flushing = on
+	return !on || c.beginRound() != damaged
+}
+
+// copyRun stages what follows a track's place, which may end in the middle of a message or go
+// past the head. Its length is a guess, so as not to take cache lines that the writer is filling.
+func (c *roundCursor) copyRun(t *track, last prefix) {
+	guess := min(t.head-t.next, runBytes) * uint64(align8(c.prefix+last.length))
+	c.run = c.staging[:copy(c.staging[:min(guess, runBytes)], c.bytesAt(&t.at))]
+	if !c.stillThere(&t.at) {
+		c.run = nil
+	}
+}
+
+func (c *roundCursor) receive(rec *Record) outcome {
+	run := c.run
+	if len(run) < 16 {
+		return c.receiveAny(rec)
+	}
+	t := c.round[0].track
+	pre := prefix{length: binary.NativeEndian.Uint32(run), publisher: binary.NativeEndian.Uint32(run[4:])}
+	if t.next == t.head || pre.length > c.geometry.config.maxSize || pre.length > uint32(len(run))-c.prefix {
+		return c.receiveAny(rec)
+	}
+	if c.prefix > 8 {
+		pre.time = binary.NativeEndian.Uint64(run[8:])
+	}
+	copy(rec.room(pre.length), run[c.prefix:])
+	size := align8(c.prefix + pre.length)
+	c.run = run[size:]
+	t.at.offset += size
+	t.at.count++
+	c.deliver(t, pre, rec)
+	return received
+}
+
+func (c *roundCursor) receiveAny(rec *Record) outcome {
+	c.run = nil
+	for rounds := spareRounds; ; {
+		if len(c.round) == 0 {
+			if rounds--; c.flushing || rounds < 0 {
+				return nothing
+			}
+			if result := c.beginRound(); result != received {
+				return result
+			}
+			continue
+		}
+		top := &c.round[0]
+		switch pre, key, result := c.locateInRound(top.track); {
+		case c.mustLeap():
+			c.round = c.round[:0]
+		case result != received:
+			heap.Pop(&c.round)
+			if result == damaged {
+				return damaged
+			}
+		case key != top.key:
+			top.key = key
+			heap.Fix(&c.round, 0)
+		case c.take(top.track, pre, rec):
+			if c.merges {
+				rec.Late = key < c.latest || key != pre.time
+				c.latest = max(c.latest, key)
+			} else {
+				c.copyRun(top.track, pre)
+			}
+			return received
+		}
+	}
+}
