@@ -17,9 +17,9 @@
 #if defined(KARENA_WHOLE_POINTERS) && defined(KARENA_CAST_POINTERS)
 #error "define only one of KARENA_WHOLE_POINTERS and KARENA_CAST_POINTERS"
 #elif defined(KARENA_WHOLE_POINTERS)
-#define __karena_choose_whole(by_default) 1
+#define __karena_choose_whole(by_default) ((by_default) | 1)
 #elif defined(KARENA_CAST_POINTERS)
-#define __karena_choose_whole(by_default) 0
+#define __karena_choose_whole(by_default) ((by_default) & 0)
 #else
 #define __karena_choose_whole(by_default) (by_default)
 #endif

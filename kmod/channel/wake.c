@@ -190,7 +190,9 @@ static noinline bool count_exceeds_few(wait_queue_head_t *queue)
 	int count = 0;
 
 	guard(spinlock)(&queue->lock);
-	list_for_each(waiter, &queue->head) if (++count > FEW) return true;
+	list_for_each(waiter, &queue->head)
+		if (++count > FEW)
+			return true;
 	return false;
 }
 

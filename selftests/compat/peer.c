@@ -82,7 +82,7 @@ static void copy(void)
 static void use_globals(void)
 {
 	struct peer_globals_bpf *bpf = peer_globals_bpf__open_and_load();
-	LIBBPF_OPTS(bpf_test_run_opts, run);
+	struct bpf_test_run_opts run = { .sz = sizeof(run) };
 
 	need(bpf && (heap = karena_heap__create(bpf->obj, "globals", NULL)));
 	need((tree = karena_tree__open(heap, "tree", NULL)));

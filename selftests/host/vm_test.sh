@@ -39,7 +39,7 @@ on_host() {
 
 	[ "$(id -u)" = 0 ] || user=(--map-root-user)
 	mkdir -p dev/shm vm logs "$top"/build/{vm,logs}
-	touch dev/{null,zero,urandom} ${no_kvm:-dev/kvm}
+	touch dev/{null,zero,urandom} "${no_kvm:-dev/kvm}"
 	ln -sfn /proc/self/fd dev/fd
 	# shellcheck disable=SC2016 # the inner shell expands these
 	PATH=$PWD/bin:$PATH unshare "${user[@]}" --mount bash -ec '

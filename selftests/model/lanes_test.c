@@ -321,9 +321,9 @@ static void poll_through_damage(int index)
 MODEL_TEST(a_reader_goes_by_the_repaired_head, setup_wiped_head, { repair, poll_through_damage },
 	   finish, 500)
 
-/* A reader's loads come after its reading of the clock, as they do with a real one. */
 static u64 ordered_clock(s64 offset)
 {
+	/* A reader's loads come after its reading of the clock, as they do with a real one. */
 	smp_mb();
 	return rig->now;
 }
