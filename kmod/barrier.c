@@ -24,7 +24,7 @@ static noinline void karena_pass_barrier(void *unused)
 	smp_mb();
 }
 
-void karena_barrier(void (*choose)(const void *arg, struct cpumask *cpus), const void *arg)
+void karena_barrier(void (*choose)(void *arg, struct cpumask *cpus), void *arg)
 {
 	/* Too large for the stack, and no caller could do without it. */
 	static struct cpumask cpus;

@@ -11,7 +11,7 @@
  * another in the caller. No other CPU is interrupted. This sleeps. @choose may not: it is in
  * an RCU section, where it can look tasks up.
  */
-void karena_barrier(void (*choose)(const void *arg, struct cpumask *cpus), const void *arg);
+void karena_barrier(void (*choose)(void *arg, struct cpumask *cpus), void *arg);
 
 /* For @choose: the CPU that must be chosen for @task to pass a barrier, or -1 if none need be. */
 int karena_barrier_cpu_of(const struct task_struct *task);

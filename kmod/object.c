@@ -20,6 +20,7 @@ static DEFINE_MUTEX(objects_lock);
 /* In order of handles. kfuncs walk it under RCU. */
 static LIST_HEAD(names);
 static struct workqueue_struct *free_queue;
+struct workqueue_struct *karena_work_queue;
 
 int karena_name_check(const char *name)
 {
@@ -253,7 +254,13 @@ int karena_objects_init(void)
 {
 	karena_handles_init();
 	free_queue = alloc_workqueue("karena_free", WQ_UNBOUND, 0);
-	return free_queue ? 0 : -ENOMEM;
+	if (!free_queue)
+		return -ENOMEM;
+	karena_work_queue = alloc_workqueue("karena", WQ_UNBOUND, 0);
+	if (karena_work_queue)
+		return 0;
+	destroy_workqueue(free_queue);
+	return -ENOMEM;
 }
 
 /* No file is open and no program is loaded, so only persistent objects are left. */
@@ -266,4 +273,5 @@ void karena_objects_exit(void)
 		drop(object);
 	mutex_unlock(&objects_lock);
 	destroy_workqueue(free_queue);
+	destroy_workqueue(karena_work_queue);
 }

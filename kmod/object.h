@@ -43,6 +43,9 @@ struct karena_object {
 	char name[KARENA_NAME_SIZE];
 };
 
+/* For objects' periodic work. It is unbound, and so keeps off isolated CPUs. */
+extern struct workqueue_struct *karena_work_queue;
+
 /* 0 if @name, an array of KARENA_NAME_SIZE from userspace, holds a name. */
 int karena_name_check(const char *name);
 int karena_attr_check(const struct karena_object_attr *attr);

@@ -78,7 +78,7 @@ compat-tests: tools
 
 # Those that meet the verifier or a kernel interface that changes. All would take twice as long.
 on_newest := arena channel_bpf channel_wake consumer context doctor epoch filemon_events fleet \
-	heap hotplug intern lanes module pressure process tree_forms upgrade
+	heap hotplug intern isolation lanes module pressure process sleepers tree_forms upgrade
 
 # Of each release's own, those that are quick and cover most calls.
 released_tests := channel channel_wake heap

@@ -85,6 +85,8 @@ struct lanes_fact {
 	u64 head; /* it has been here */
 	const u64 *own_count; /* its writer's, if that is a CPU; junk cannot reach it */
 	u64 oldest; /* scratch, for lanes_kept() */
+	u64 count_at_barrier; /* the own count, when its writer was last made to pass one */
+	bool unreached; /* the latest barrier has not come to its writer while it dozed */
 	bool awake; /* at the last lanes_doze() it was not idle */
 };
 
@@ -162,8 +164,8 @@ u64 lanes_total(const struct lanes *lanes, struct lanes_share share);
 u64 lanes_learn(const struct lanes *lanes, struct lanes_truth *truth, u32 lane);
 /* Begin to make idle the lanes that have not moved since the last call. False if all are idle. */
 bool lanes_doze(const struct lanes *lanes, struct lanes_truth *truth);
-/* Finish that for the lanes below @end, whose writers have all passed a full barrier since. */
-void lanes_make_idle(const struct lanes *lanes, u32 end);
+/* Finish that. Each lane's writer has passed a full barrier since, unless it is unreached. */
+void lanes_make_idle(const struct lanes *lanes, const struct lanes_truth *truth);
 
 /* lanes_check.c: the module's, one at a time. They take time in proportion to the pool. */
 
@@ -177,9 +179,13 @@ void lanes_diagnose(const struct lanes *lanes, struct lanes_truth *truth,
 /* Forget all messages and rebuild the rest. Writers and readers may be running. */
 void lanes_repair(const struct lanes *lanes, struct lanes_truth *truth);
 
+/* Is @lane dozing, with no commit to be seen under way? */
 static inline bool lanes_is_dozing(const struct lanes *lanes, u32 lane)
 {
-	return READ_ONCE(lanes->table[lane].alarm) == KARENA_LANE_DOZING;
+	const struct karena_lane_state *state = &lanes->table[lane];
+
+	return READ_ONCE(state->alarm) == KARENA_LANE_DOZING &&
+	       READ_ONCE(state->begun) == READ_ONCE(state->head);
 }
 
 static __always_inline bool lanes_are_timed(const struct lanes *lanes)

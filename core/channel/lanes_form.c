@@ -58,6 +58,7 @@ static void reap(struct channel_host *host, u32 slot)
 static bool find_head(struct channel_watch *watch, u64 *head)
 {
 	*head = lanes_watch_head(lanes_watch_of(watch));
+	watch->width = lanes_watch_of(watch)->nr_watched;
 	return !lanes_watch_of(watch)->damaged;
 }
 
@@ -71,7 +72,7 @@ static int subscribe(struct channel_host *host, struct karena_channel_subscribe 
 	if ((how->flags & KARENA_SUBSCRIBE_F_RESUME) && how->seq != lanes->first_seq)
 		return -EOPNOTSUPP;
 	/* The reader chooses for itself where it begins in each lane. */
-	*watch = (struct channel_watch){ &lanes->channel, lanes->first_seq };
+	*watch = (struct channel_watch){ .channel = &lanes->channel, .start = lanes->first_seq };
 	lanes_watch_init(lanes_watch_of(watch), lanes, lanes_share_of(how),
 			 lanes_watch_of(watch) + 1);
 	return find_head(watch, &how->seq) ? 0 : -EUCLEAN;

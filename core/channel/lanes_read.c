@@ -63,15 +63,30 @@ static __always_inline void drop_top(struct lanes_reader *reader)
 	sift_down(reader, 0);
 }
 
-/* How many blocks will be reused before @block. One that a lane is still filling comes last. */
-static u64 age_key(const struct lanes_reader *reader, u32 block)
+/* How many blocks will be reused before the one at @home. One that a lane holds comes last. */
+static u32 age_key(const struct lanes *lanes, u32 home, u32 oldest)
 {
-	u32 nr = reader->watch.lanes->nr_blocks;
-	u32 home = READ_ONCE(reader->watch.lanes->blocks[block].home);
+	if (home >= lanes->nr_blocks)
+		return lanes->nr_blocks;
+	return home - oldest + (home < oldest ? lanes->nr_blocks : 0);
+}
 
-	if (home >= nr)
-		return nr;
-	return home - reader->oldest + (home < reader->oldest ? nr : 0);
+static u32 home_of(const struct lanes_reader *reader, u32 lane)
+{
+	return READ_ONCE(reader->watch.lanes->blocks[reader->cursors[lane].place.block].home);
+}
+
+static u32 oldest_entry(const struct lanes *lanes)
+{
+	return READ_ONCE(lanes->control->hand) % lanes->nr_blocks;
+}
+
+/* With a hand from before it went into the ring, the youngest block would seem the oldest. */
+static bool is_left_out(const struct lanes_reader *reader, u32 lane)
+{
+	u32 home = home_of(reader, lane);
+
+	return age_key(reader->watch.lanes, home, oldest_entry(reader->watch.lanes)) < reader->leap;
 }
 
 static bool is_from_the_future(const struct lanes_merge *merge, u64 time)
@@ -86,10 +101,12 @@ static int locate(struct lanes_reader *reader, u32 lane, struct lanes_prefix *pr
 	const struct lanes_merge *merge = &reader->merge;
 	int err = lanes_cursor_locate(reader, lane, prefix);
 
-	if (err)
+	if (err) {
+		reader->damaged |= err == -EUCLEAN;
 		return err;
+	}
 	if (!merge->clock)
-		*key = age_key(reader, reader->cursors[lane].place.block);
+		*key = age_key(reader->watch.lanes, home_of(reader, lane), reader->oldest);
 	else if (prefix->time <= merge->horizon)
 		*key = prefix->time;
 	else if (is_from_the_future(merge, prefix->time))
@@ -99,51 +116,44 @@ static int locate(struct lanes_reader *reader, u32 lane, struct lanes_prefix *pr
 	return 0;
 }
 
-/* A leap takes a new round, and a flush has only one. */
+/* A flush gives up nothing that it could have. */
 static bool must_leap(const struct lanes_reader *reader)
 {
 	return unlikely(reader->leap) && !reader->common.flushing;
 }
 
-/* Give each lane of the round its key, and make a heap of them. 0, -EAGAIN or -EUCLEAN. */
-static noinline int sort_round(struct lanes_reader *reader)
+/* Give each lane of the round its key, after any leap, and make a heap of those that are left. */
+static noinline void sort_round(struct lanes_reader *reader)
 {
-	const struct lanes *lanes = reader->watch.lanes;
 	bool leaps = must_leap(reader);
-	int result = -EAGAIN;
 
-	if (!reader->merge.clock || leaps)
-		reader->oldest = READ_ONCE(lanes->control->hand) % lanes->nr_blocks;
+	if (!reader->merge.clock)
+		reader->oldest = oldest_entry(reader->watch.lanes);
 	for (u32 i = reader->nr_round; i--;) {
 		struct lanes_candidate *candidate = &reader->round[i];
 		struct lanes_prefix prefix;
 		int err = locate(reader, candidate->lane, &prefix, &candidate->key);
 
-		if (leaps && !err &&
-		    age_key(reader, reader->cursors[candidate->lane].place.block) < reader->leap) {
+		if (leaps && !err && is_left_out(reader, candidate->lane)) {
 			lanes_cursor_leap(reader, candidate->lane);
 			err = locate(reader, candidate->lane, &prefix, &candidate->key);
 		}
 		if (err)
 			*candidate = reader->round[--reader->nr_round];
-		if (err == -EUCLEAN)
-			result = err;
 	}
 	if (leaps)
 		reader->leap = 0;
 	for (u32 at = reader->nr_round / 2; at--;)
 		sift_down(reader, at);
-	return reader->nr_round ? 0 : result;
 }
 
-/* 0, -EAGAIN or -EUCLEAN. With 0 the round may be empty, if all that it had has been lost. */
+/* 0, -EAGAIN or -EUCLEAN. With 0 the round may be empty, if all that it had is lost or damaged. */
 static int begin_round(struct lanes_reader *reader)
 {
 	const struct karena_channel_header *header = reader->watch.lanes->channel.header;
 	struct lanes_watch *watch = &reader->watch;
 	struct lanes_merge *merge = &reader->merge;
 	u64 lost = reader->common.lost;
-	int err;
 
 	for (u32 i = 0; unlikely(reader->at_heels) && i < HEELS_PAUSE; i++)
 		cpu_relax();
@@ -170,8 +180,8 @@ static int begin_round(struct lanes_reader *reader)
 	}
 	if (reader->nr_round == 1 && !merge->clock && !must_leap(reader))
 		return 0;
-	err = sort_round(reader);
-	return err == -EAGAIN && reader->common.lost != lost ? 0 : err;
+	sort_round(reader);
+	return reader->nr_round || reader->damaged || reader->common.lost != lost ? 0 : -EAGAIN;
 }
 
 int lanes_flush(struct channel_reader *common)
@@ -179,7 +189,8 @@ int lanes_flush(struct channel_reader *common)
 	struct lanes_reader *reader = lanes_reader_of(common);
 
 	common->flushing = true;
-	return begin_round(reader) == -EUCLEAN || reader->watch.damaged ? -EUCLEAN : 0;
+	begin_round(reader);
+	return reader->watch.damaged ? -EUCLEAN : 0;
 }
 
 /* @lane's cursor has passed @count messages, and is at @offset of the same block or a later one. */
@@ -315,7 +326,7 @@ static int take_one(struct lanes_reader *reader, const struct lanes_prefix *pref
 	return 0;
 }
 
-/* The top lane has no run. Move it on, down the heap or out of the round. Errors as for a read. */
+/* The top lane has no run. Move it on, down the heap or out of the round. 0 or -EMSGSIZE. */
 static noinline int take_step(struct lanes_reader *reader, struct channel_batch *batch)
 {
 	struct lanes_candidate *top = reader->round;
@@ -324,16 +335,17 @@ static noinline int take_step(struct lanes_reader *reader, struct channel_batch 
 	int err = locate(reader, top->lane, &prefix, &key);
 
 	if (must_leap(reader)) {
-		reader->nr_round = 0;
+		/* Within the round, or it might never come to the lanes that are last. */
+		sort_round(reader);
 	} else if (err) {
 		drop_top(reader);
 	} else if (key != top->key) {
 		top->key = key;
 		sift_down(reader, 0);
-	} else {
-		err = take_one(reader, &prefix, batch);
+	} else if (take_one(reader, &prefix, batch) == -EMSGSIZE) {
+		return -EMSGSIZE;
 	}
-	return err == -EAGAIN ? 0 : err;
+	return 0;
 }
 
 /* The round has just ended, and its last lane is still at the top. */
@@ -353,6 +365,11 @@ static __always_inline int read_batch(struct channel_reader *common, struct chan
 	int err = 0;
 
 	do {
+		/* A batch that has messages returns those, and leaves this to the next. */
+		if (unlikely(reader->damaged)) {
+			reader->damaged = batch->count < wanted;
+			return -EUCLEAN;
+		}
 		if (likely(reader->nr_round)) {
 			if (!take_run(reader, batch, prefix_size, merges))
 				err = take_step(reader, batch);

@@ -35,8 +35,9 @@ struct lanes_reader {
 	u32 nr_round;
 	u32 oldest; /* the entry of the ring that the hand was at when the round began */
 	u32 strikes; /* times in a row that it has been lapped again */
-	u32 leap; /* of the oldest blocks, how many the next round leaves out */
+	u32 leap; /* of the oldest blocks, how many it is about to leave out */
 	bool at_heels; /* a writer has published during the last round */
+	bool damaged; /* a lane has left the round for that, and no read has said so yet */
 	bool gaps; /* some cursor may have one */
 	u64 lapped_at; /* the latest of the cursors' */
 	struct lanes_merge merge;

@@ -210,13 +210,12 @@ bool lanes_doze(const struct lanes *lanes, struct lanes_truth *truth)
 	return any;
 }
 
-void lanes_make_idle(const struct lanes *lanes, u32 end)
+void lanes_make_idle(const struct lanes *lanes, const struct lanes_truth *truth)
 {
-	for (u32 number = 0; number < end; number++) {
-		struct karena_lane_state *lane = &lanes->table[number];
-		u64 alarm = READ_ONCE(lane->alarm);
+	for (u32 lane = 0; lane < lanes->nr_lanes; lane++) {
+		u64 dozing = KARENA_LANE_DOZING;
 
-		if (alarm == KARENA_LANE_DOZING && READ_ONCE(lane->begun) == READ_ONCE(lane->head))
-			try_cmpxchg(&lane->alarm, &alarm, KARENA_LANE_IDLE);
+		if (!truth->facts[lane].unreached && lanes_is_dozing(lanes, lane))
+			try_cmpxchg(&lanes->table[lane].alarm, &dozing, KARENA_LANE_IDLE);
 	}
 }

@@ -52,7 +52,7 @@ static int subscribe(struct channel_host *host, struct karena_channel_subscribe 
 		how->seq = ordered_history(ordered, head, how->history);
 	else if (how->seq - first > head - first)
 		return -ERANGE;
-	*watch = (struct channel_watch){ &ordered->channel, how->seq };
+	*watch = (struct channel_watch){ .channel = &ordered->channel, .start = how->seq };
 	return 0;
 }
 

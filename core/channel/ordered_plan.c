@@ -155,13 +155,13 @@ static u32 default_writers(const struct plan *plan, u32 max_size)
 	return max_t(u32, min_t(u64, plan->writers_bytes / max_size, most), 2);
 }
 
-/* Has the creator left it to us what to spend on writers? A copy of a configuration has too. */
+/* Has the creator left it to us what to spend on writers, or asked for at least as many? */
 static bool writers_are_default(const struct plan *plan)
 {
 	const struct karena_channel_config *config = &plan->config;
 
 	return !config->bytes && (!config->max_writers ||
-				  config->max_writers == default_writers(plan, config->max_size));
+				  config->max_writers >= default_writers(plan, config->max_size));
 }
 
 /* Reservations that such a channel's tier of @max_size has blocks for, while it has no views. */
@@ -180,6 +180,7 @@ static void add_large_tier(const struct plan *plan, u32 max_size)
 	u64 below = geometry->tiers[geometry->nr_tiers - 1].max_size;
 	u64 budget = tier_budget(plan, large_shares(below, max_size, config->max_size));
 	bool by_default = writers_are_default(plan);
+	u32 spares;
 	struct karena_channel_tier tier = {
 		.max_size = max_size,
 		.block_size = ALIGN(channel_record_size(max_size), LINE),
@@ -190,9 +191,9 @@ static void add_large_tier(const struct plan *plan, u32 max_size)
 							 default_writers(plan,
 							 by_default ? config->max_size : max_size);
 	count_blocks(plan, &tier, tier.keeps, config->max_writers);
+	spares = config->max_writers + config->max_views;
 	if (by_default)
-		tier.nr_blocks += default_reservations(plan, max_size) -
-				  (config->max_writers + config->max_views);
+		tier.nr_blocks += max_t(u32, default_reservations(plan, max_size), spares) - spares;
 	add_tier(geometry, tier, budget);
 }
 

@@ -70,12 +70,15 @@ static __always_inline int reader_next(struct ordered_reader *reader, struct ord
 	u64 entry = smp_load_acquire(ordered_entry(ordered, reader->common.next_seq));
 	s32 laps = ordered_laps(ordered, entry, reader->common.next_seq);
 
+	/* Before any seek, which could find more that is lost for as long as publishers go on. */
+	if (has_flushed(reader) && !reader_missed_repair(reader))
+		return -EAGAIN;
 	if (reader_missed_repair(reader) || unlikely(laps && laps != -1)) {
 		int err = reader_seek(reader);
 
 		return err ? err : 1;
 	}
-	if (unlikely(laps) || has_flushed(reader))
+	if (unlikely(laps))
 		return -EAGAIN;
 	if (likely(ordered_locate(ordered, (u32)entry, at)))
 		return 0;

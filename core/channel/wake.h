@@ -24,6 +24,7 @@
 /* The module's view of the messages that one subscriber reads. A form may add to it. */
 struct channel_watch {
 	const struct channel *channel;
+	u32 width; /* heads that the latest look at it had to read, if more than one */
 	u64 start; /* the subscriber begins at this message or later */
 };
 

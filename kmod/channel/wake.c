@@ -38,8 +38,11 @@
 
 /* Sleepers that a publisher serves itself, and the waiters that each of them may have. */
 #define FEW 8
-/* Sleepers that the thread serves before it turns to other channels. */
+/* A look at this many lanes counts as one more of them. */
+#define WIDE 64
+/* Sleepers that the thread serves before it turns to other channels, if time allows. */
 #define TURN 16
+#define TURN_NS NSEC_PER_MSEC
 
 /*
  * The backstop is a periodic review for what nobody tells us of: the message of a process
@@ -121,11 +124,12 @@ static void advance(struct karena_sleeper *sleeper, u64 head)
 			sleeper->wake_seq = sleeper->full_seq;
 		}
 		head = waker->core->form->ask(sleeper->watch, sleeper->wake_seq, &doubt);
+		/* Even if this one is woken after all: others may go by the same request. */
+		if (doubt == CHANNEL_LOOK_SOON)
+			timer_reduce(&waker->backstop, jiffies + SECOND_LOOK);
 	} while (seq_before(sleeper->wake_seq, head));
 
-	if (doubt == CHANNEL_LOOK_SOON)
-		timer_reduce(&waker->backstop, jiffies + SECOND_LOOK);
-	else if (doubt == CHANNEL_LOOK_LATER || waker->nr_publishers || sleeper->wants_failures)
+	if (doubt != CHANNEL_SURE || waker->nr_publishers || sleeper->wants_failures)
 		timer_reduce(&waker->backstop, jiffies + BACKSTOP_PERIOD);
 }
 
@@ -175,11 +179,11 @@ static void serve_crowd(struct kthread_work *work)
 {
 	struct karena_waker *waker = container_of(work, struct karena_waker, crowd);
 	u64 began = local_clock(), failed = channel_failed(waker->core);
-	int served = 0;
+	bool more = true;
 
-	while (served < TURN && serve_next(waker, failed))
-		served++;
-	if (served == TURN)
+	for (int served = 0; more && served < TURN && local_clock() - began < TURN_NS; served++)
+		more = serve_next(waker, failed);
+	if (more)
 		karena_wake_thread_queue(work);
 	karena_wake_thread_pace(began);
 }
@@ -225,10 +229,12 @@ static __always_inline void review(struct karena_waker *waker, bool called, u64 
 			if (has_many_waiters(sleeper))
 				continue;
 			/* This spares a look at the head. A late call wakes it for nothing. */
-			if (called && sleeper->wants_any)
+			if (called && sleeper->wants_any) {
 				notify(sleeper);
-			else
-				serve(sleeper, failed);
+				continue;
+			}
+			serve(sleeper, failed);
+			left -= sleeper->watch->width / WIDE;
 		}
 	}
 	if (first_unserved(waker))

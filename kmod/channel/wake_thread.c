@@ -25,15 +25,19 @@ void karena_wake_thread_queue(struct kthread_work *work)
 void karena_wake_thread_pace(u64 began)
 {
 	static s64 overtime;
-	static u64 ended;
-	u64 now = local_clock();
+	static u64 ended, ran_before;
+	u64 now = local_clock(), rest;
 
 	overtime = max_t(s64, overtime - (s64)(began - ended), 0) + (s64)(now - began);
 	ended = now;
 	if (overtime < BURST_US * NSEC_PER_USEC)
 		return;
-	/* No more than that: it may have been preempted, and not at work. */
-	usleep_range(BURST_US, BURST_US + BURST_US / 8);
+	/* It may have been preempted, and not at work. The scheduler's count lags by a tick. */
+	rest = min_t(u64, overtime, current->se.sum_exec_runtime - ran_before) / NSEC_PER_USEC;
+	rest = max_t(u64, rest, BURST_US);
+	usleep_range(rest, rest + BURST_US / 8);
+	ran_before = current->se.sum_exec_runtime;
+	ended = local_clock();
 	overtime = 0;
 }
 

@@ -84,7 +84,7 @@ static void visit_cpus(struct karena_heap *heap, bool caches)
 	}
 }
 
-static void choose_threads(const void *arg, struct cpumask *cpus)
+static void choose_threads(void *arg, struct cpumask *cpus)
 {
 	const struct karena_heap *heap = arg;
 
@@ -104,7 +104,7 @@ static void choose_threads(const void *arg, struct cpumask *cpus)
 
 void karena_heap_barrier(const struct heap *core)
 {
-	const struct karena_heap *heap = container_of(core, const struct karena_heap, core);
+	struct karena_heap *heap = container_of(core, struct karena_heap, core);
 
 	/* So a thread that takes a slot after this has seen all that the caller has done. */
 	lockdep_assert_held(&heap->lock);
@@ -171,14 +171,14 @@ static void sweep_work(struct work_struct *work)
 	karena_queues_wake_late(heap);
 	/* A heap that has run out is probably being drained, so slow down by degrees. */
 	sweeper->period = min(2 * sweeper->period, SWEEP_PERIOD);
-	queue_delayed_work(system_long_wq, &heap->sweep, sweeper->period);
+	queue_delayed_work(karena_work_queue, &heap->sweep, sweeper->period);
 }
 
 static void hurry_work(struct karena_deferred *work)
 {
 	struct karena_heap *heap = container_of(work, struct karena_heap, hurry);
 
-	mod_delayed_work(system_long_wq, &heap->sweep, HURRIED_PERIOD);
+	mod_delayed_work(karena_work_queue, &heap->sweep, HURRIED_PERIOD);
 }
 
 void karena_sweep_hurry(struct karena_heap *heap)
@@ -198,7 +198,7 @@ void karena_sweep_init(struct karena_heap *heap)
 
 void karena_sweep_start(struct karena_heap *heap)
 {
-	queue_delayed_work(system_long_wq, &heap->sweep, SWEEP_PERIOD);
+	queue_delayed_work(karena_work_queue, &heap->sweep, SWEEP_PERIOD);
 }
 
 void karena_sweep_stop(struct karena_heap *heap)

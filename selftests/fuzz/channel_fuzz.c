@@ -73,7 +73,7 @@ static int view_or_doze(struct users *u, size_t len)
 	int err;
 
 	if (u->form->has_lanes) {
-		lanes_make_idle(&u->host.core.lanes, u->host.core.lanes.nr_lanes);
+		lanes_make_idle(&u->host.core.lanes, &u->host.lanes.truth);
 		return lanes_doze(&u->host.core.lanes, &u->host.lanes.truth);
 	}
 	if (len % 2)

@@ -105,9 +105,15 @@ static void read_outside_a_call(int index)
 	assert(seen != -1ULL || !lease_has_held(&lease));
 }
 
+static void barrier_of_the_module(const struct heap *heap)
+{
+	/* One who only reads may have no slot, and is then not made to pass one. */
+	smp_mb();
+}
+
 static void remove_and_reuse(int index)
 {
-	removal_begin(&h->heap, 0, model_heap_barrier);
+	removal_begin(&h->heap, 0, barrier_of_the_module);
 	WRITE_ONCE(*word_of(block), -1);
 }
 

@@ -161,7 +161,7 @@ static void make_idle(int index)
 	for (int i = 0; i < 4; i++) {
 		lanes_doze(&rig->lanes, &rig->truth);
 		model_barrier_everywhere();
-		lanes_make_idle(&rig->lanes, rig->lanes.nr_lanes);
+		lanes_make_idle(&rig->lanes, &rig->truth);
 	}
 }
 
@@ -197,7 +197,7 @@ static void make_idle_once(int index)
 	lanes_doze(&rig->lanes, &rig->truth);
 	model_barrier_everywhere();
 	model_yield();
-	lanes_make_idle(&rig->lanes, rig->lanes.nr_lanes);
+	lanes_make_idle(&rig->lanes, &rig->truth);
 }
 
 static void poll_late(int index)
@@ -227,7 +227,7 @@ static void setup_sleeper(void)
 		if (i < 2)
 			lanes_doze(&rig->lanes, &rig->truth);
 		else
-			lanes_make_idle(&rig->lanes, rig->lanes.nr_lanes);
+			lanes_make_idle(&rig->lanes, &rig->truth);
 	}
 	memset(&sleeper, 0, sizeof(sleeper));
 	sleeper.was_quiet = rig->lanes.table->alarm == KARENA_LANE_QUIET;

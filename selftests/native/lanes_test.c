@@ -375,6 +375,38 @@ TEST_F(lanes, a_busy_lane_does_not_starve_another)
 	ASSERT_GE(1000 + 2000 + 1, self->receiver.received);
 }
 
+TEST_F(lanes, a_lane_that_overruns_the_reader_does_not_starve_another_either)
+{
+	for (u32 speed = 2; speed <= 16; speed *= 2) {
+		u64 reads = 0;
+
+		lanes_burst(self->senders, 48, 20000);
+		lanes_burst(&self->senders[70], 16, 1);
+		do {
+			lanes_burst(self->senders, 48, speed);
+			ASSERT_EQ(0, lanes_receive(&self->receiver));
+			ASSERT_GT(2 * self->rig->geometry.bytes / 64, ++reads);
+		} while (self->receiver.last.lane != 70);
+	}
+}
+
+TEST_F(lanes, a_flush_says_so_if_a_lane_is_damaged_though_others_have_messages)
+{
+	struct channel_reader *reader = &self->receiver.reader->common;
+	u32 *block = &self->rig->lanes.table[1].block, sound;
+	int err, errors = 0;
+
+	lanes_burst(&self->senders[0], 16, 5);
+	lanes_burst(&self->senders[1], 16, 5);
+	sound = xchg(block, KARENA_LANES_NO_BLOCK - 1);
+	ASSERT_EQ(0, lanes_flush(reader));
+	while ((err = lanes_receive_runs(&self->receiver)) != -EAGAIN)
+		errors += err == -EUCLEAN;
+	ASSERT_EQ(1, errors);
+	ASSERT_EQ(5, self->receiver.received);
+	*block = sound;
+}
+
 TEST_F(lanes, readers_that_split_the_lanes_get_each_message_once)
 {
 	struct lanes_receiver readers[3];

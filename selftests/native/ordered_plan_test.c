@@ -30,6 +30,18 @@ TEST(memory_stays_modest_for_large_messages_and_many_cpus)
 	ASSERT_GT(256 * MIB, planned(CONFIG(), 1024).bytes);
 }
 
+TEST(more_writers_never_leave_room_for_fewer_reservations)
+{
+	struct karena_channel_geometry last = planned(CONFIG(), 2), next;
+
+	for (u32 writers = last.config.max_writers; writers < 100; writers++, last = next) {
+		next = planned(CONFIG(.max_writers = writers), 2);
+		for (u32 i = 1; i < next.nr_tiers; i++)
+			ASSERT_LE(last.tiers[i].nr_blocks - last.tiers[i].kept_blocks,
+				  next.tiers[i].nr_blocks - next.tiers[i].kept_blocks);
+	}
+}
+
 TEST(defaults_are_those_of_the_manual)
 {
 	struct karena_channel_config config = planned(CONFIG(), 64).config;

@@ -123,21 +123,11 @@ TEST(every_size_arrives_whole_and_each_failure_is_counted)
 	__u64 handle = karena_channel__handle(channel);
 	struct karena_message message;
 	struct heap_rig rig;
-	__u8 *in, *out;
+	__u8 out[16];
 
 	heap_rig_open(&rig, 1 << 20, false, NULL);
-	in = heap_rig_buffer(&rig, 0);
-	out = heap_rig_buffer(&rig, 1);
-	for (__u32 len = 0; len <= 12000; len += len < 300 ? 1 : 300) {
-		for (__u32 i = 0; i < len; i++)
-			in[i] = i + len;
-		ASSERT_EQ(0,
-			  CALL(&rig, BY_BPF, DRV_PUBLISH, .key = ~len, .len = len, .handle = handle)
-				  .ret);
-		ASSERT_EQ(0, karena_subscriber__receive(subscriber, out, len, &message, 0));
-		ASSERT_EQ(len, message.len);
-		ASSERT_EQ(0, memcmp(in, out, len));
-	}
+	for (__u32 len = 0; len <= 12000; len += len < 300 ? 1 : 300)
+		ASSERT_TRUE(heap_rig_round_trip(&rig, handle, subscriber, len));
 
 	ASSERT_EQ(-EMSGSIZE, CALL(&rig, BY_BPF, DRV_PUBLISH, .len = 12001, .handle = handle).ret);
 	ASSERT_EQ(-1000, CALL(&rig, BY_BPF, DRV_RESERVE, .len = -1, .handle = handle).ret);

@@ -134,4 +134,26 @@ TEST_F(barrier, lanes_interrupt_only_their_writers_and_no_isolated_cpu_on_suspic
 	ASSERT_EQ(0, barriers_on(self, 1));
 }
 
+TEST_F(barrier, junk_in_the_lanes_has_no_cpu_interrupted_and_keeps_no_other_lane_awake)
+{
+	struct karena_channel *channel = CHANNEL(.flags = KARENA_CHANNEL_F_LANES, .bytes = 1 << 20);
+	int fd = karena_publisher__fd(karena_publisher__new(channel, NULL));
+	struct karena_channel_geometry geometry;
+	const struct karena_lane_state *seen = lanes_of(channel, &geometry);
+	char *shared = mmap(NULL, geometry.bytes - geometry.shared_offset, PROT_READ | PROT_WRITE,
+			    MAP_SHARED, fd, geometry.shared_offset);
+	struct karena_lane_state *lanes = (void *)(shared + sizeof(struct karena_lanes_control));
+	__u32 stuck = KARENA_PROCESS_LANE(&geometry, 0);
+
+	ASSERT_NE(MAP_FAILED, shared);
+	lanes[stuck] = (struct karena_lane_state){ .begun = 1, .alarm = KARENA_LANE_DOZING };
+	for (int round = 0; round < 3; round++) {
+		lanes[1].alarm = KARENA_LANE_DOZING;
+		lanes[stuck + 1].alarm = KARENA_LANE_DOZING;
+		ASSERT_TRUE(comes_to(&seen[1], KARENA_LANE_IDLE));
+		ASSERT_TRUE(comes_to(&seen[stuck + 1], KARENA_LANE_IDLE));
+	}
+	ASSERT_EQ(0, barriers_on(self, 1));
+}
+
 TEST_HARNESS_MAIN

@@ -82,19 +82,10 @@ TEST_F(lanes, every_size_arrives_whole_from_bpf_and_each_failure_is_counted)
 {
 	__u64 handle = karena_channel__handle(self->channel);
 	struct heap_rig rig;
-	__u8 *in;
 
 	heap_rig_open(&rig, 1 << 20, false, NULL);
-	in = heap_rig_buffer(&rig, 0);
 	for (__u32 len = 0; len <= 12000; len += len < 300 ? 1 : 300) {
-		for (__u32 i = 0; i < len; i++)
-			in[i] = i + len;
-		ASSERT_EQ(0,
-			  CALL(&rig, BY_BPF, DRV_PUBLISH, .key = ~len, .len = len, .handle = handle)
-				  .ret);
-		ASSERT_EQ(0, receive(self));
-		ASSERT_EQ(len, self->message.len);
-		ASSERT_EQ(0, memcmp(in, self->buffer, len));
+		ASSERT_TRUE(heap_rig_round_trip(&rig, handle, self->subscriber, len));
 
 		ASSERT_EQ(0, CALL(&rig, BY_BPF, DRV_RESERVE, .key = len, .value = 8 + len,
 				  .len = 8 + 3 * len, .handle = handle)

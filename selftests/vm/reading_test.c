@@ -163,6 +163,24 @@ TEST_F(reading, a_flush_gives_what_came_before_it_and_ends_under_a_faster_publis
 	ASSERT_EQ(variant->flags ? -EAGAIN : 0, take_payload(self->subscriber, false, 0, &tally));
 }
 
+TEST_F(reading, a_flush_ends_though_publishes_go_on_overrunning_the_reader_and_failing)
+{
+	static char buffer[MAX_SIZE + 1];
+	struct karena_message message;
+	int err, reads = 0;
+
+	send(self, 10);
+	ASSERT_EQ(0, karena_subscriber__flush(self->subscriber));
+	send(self, 3000);
+	do {
+		send(self, 1);
+		karena_publisher__publish(self->publisher, buffer, sizeof(buffer));
+		err = karena_subscriber__receive(self->subscriber, buffer, MAX_SIZE, &message, 0);
+		ASSERT_GT(20, ++reads);
+	} while (!err || err == -EOVERFLOW);
+	ASSERT_EQ(-ENODATA, err);
+}
+
 TEST_F(reading, who_asks_is_woken_and_told_after_the_last_message_that_the_name_is_gone)
 {
 	struct karena_subscriber *other = SUBSCRIBER(self->channel);

@@ -165,7 +165,7 @@ void make_lanes_idle(const struct karena_channel *channel)
 
 	lanes_doze(lanes, &host->lanes.truth);
 	lanes_doze(lanes, &host->lanes.truth);
-	lanes_make_idle(lanes, lanes->nr_lanes);
+	lanes_make_idle(lanes, &host->lanes.truth);
 }
 
 static void serve(int fd, unsigned long cmd, void *arg)

@@ -27,9 +27,10 @@ type lanesCursor struct {
 	bell     uint64
 	bells    []uint64
 	repairs  uint64
+	badHead  bool   // the last poll met one that cannot be right
 	gaps     bool   // some track may have one
 	strikes  uint32 // times in a row that it has been lapped again
-	leap     uint32 // of the oldest blocks, how many the next round leaves out
+	leap     uint32 // of the oldest blocks, how many it is about to leave out
 	lappedAt uint64 // the latest of the tracks'
 }
 
@@ -116,13 +117,14 @@ func (c *lanesCursor) poll() outcome {
 		c.answerBells(false)
 	}
 	result, kept := nothing, c.watched[:0]
+	c.badHead = false
 	for _, t := range c.watched {
 		// The alarm first: an idle lane's head does not move before the bells have.
 		idle := atomic.LoadUint64(&c.table[t.lane].alarm) == laneIdle
 		head := atomic.LoadUint64(&c.table[t.lane].head)
 		switch {
 		case head > countMax || head < t.next:
-			t.head = t.next
+			t.head, c.badHead = t.next, true
 			if result == nothing {
 				result = damaged
 			}
@@ -152,7 +154,7 @@ func (c *lanesCursor) loseUntil(t *track, count uint64) {
 }
 
 // noteLap follows the lapping of a track. It goes on in the block that is reused next, so a reader
-// that is too slow would spend its time seeking. If it happens again and again, the next round
+// that is too slow would spend its time seeking. If it happens again and again, the reader
 // leaves out the oldest blocks: twice as many each time, up to half of the pool.
 func (c *lanesCursor) noteLap(t *track) {
 	const freeStrikes, maxStrikes = 3, 24

@@ -29,6 +29,7 @@ type roundCursor struct {
 	round    candidates
 	oldest   uint32 // the ring's entry that the hand was at when the round began
 	flushing bool   // no round follows this one
+	damaged  bool   // a lane has left the round for that, and no read has said so yet
 
 	merges  bool
 	horizon uint64
@@ -67,13 +68,19 @@ func (c *roundCursor) now() uint64 {
 	return uint64(now.Nano() - c.request.clockOffsetNs)
 }
 
-// ageKey counts the blocks that will be reused before this one. One that is held comes last.
-func (c *roundCursor) ageKey(block uint32) uint64 {
-	home, all := atomic.LoadUint32(&c.blocks[block].home), uint32(len(c.blocks))
+// ageKey counts the blocks that will be reused before the one at home. One that is held comes last.
+func (c *roundCursor) ageKey(home, oldest uint32) uint64 {
+	all := uint32(len(c.blocks))
 	if home >= all {
 		return uint64(all)
 	}
-	return uint64((home + all - c.oldest) % all)
+	return uint64((home + all - oldest) % all)
+}
+
+func (c *roundCursor) homeOf(t *track) uint32 { return atomic.LoadUint32(&c.blocks[t.at.block].home) }
+
+func (c *roundCursor) oldestEntry() uint32 {
+	return uint32(atomic.LoadUint64(&c.control.hand) % uint64(len(c.blocks)))
 }
 
 // locateInRound is locate for a message of this round. It adds the key to sort by.
@@ -81,9 +88,10 @@ func (c *roundCursor) locateInRound(t *track) (prefix, uint64, outcome) {
 	pre, result := c.locate(t)
 	switch {
 	case result != received:
+		c.damaged = c.damaged || result == damaged
 		return pre, 0, result
 	case !c.merges:
-		return pre, c.ageKey(t.at.block), received
+		return pre, c.ageKey(c.homeOf(t), c.oldest), received
 	case pre.time <= c.horizon:
 		return pre, pre.time, received
 	case pre.time-c.horizon <= futureNs || pre.time <= c.now()+futureNs:
@@ -92,7 +100,7 @@ func (c *roundCursor) locateInRound(t *track) (prefix, uint64, outcome) {
 	return pre, 0, received
 }
 
-// A leap takes a new round, and a flush has only one.
+// A flush gives up nothing that it could have.
 func (c *roundCursor) mustLeap() bool { return c.leap != 0 && !c.flushing }
 
 // beginRound gives received unless there is nothing to do. All that it found may have been lost.
@@ -108,37 +116,49 @@ func (c *roundCursor) beginRound() outcome {
 		c.leap = 0
 		return result
 	}
-	leaps := c.mustLeap()
-	if leaps || (!c.merges && len(c.watched) > 1) {
-		c.oldest = uint32(atomic.LoadUint64(&c.control.hand) % uint64(len(c.blocks)))
-	}
-	otherwise, lost := nothing, c.page.lost
 	for _, t := range c.watched {
-		if leaps {
-			if _, result := c.locate(t); result == received && c.ageKey(t.at.block) < uint64(c.leap) {
-				c.moveOn(t, c.leap)
-			}
+		if t.next < t.head {
+			c.round = append(c.round, candidate{track: t})
 		}
-		switch _, key, result := c.locateInRound(t); result {
-		case received:
-			c.round = append(c.round, candidate{t, key})
-		case damaged:
-			otherwise = damaged
+	}
+	lost := c.page.lost
+	c.sortRound()
+	if len(c.round) == 0 && !c.damaged && c.page.lost == lost {
+		return nothing
+	}
+	return received
+}
+
+// sortRound gives each lane its key, after any leap, and makes a heap of those that are left.
+func (c *roundCursor) sortRound() {
+	if !c.merges && len(c.round) > 1 {
+		c.oldest = c.oldestEntry()
+	}
+	leaps, left := c.mustLeap(), c.round[:0]
+	for _, lane := range c.round {
+		t := lane.track
+		_, key, result := c.locateInRound(t)
+		// The hand is loaded last, or a block that has just been filled would seem the oldest.
+		if leaps && result == received && c.ageKey(c.homeOf(t), c.oldestEntry()) < uint64(c.leap) {
+			c.moveOn(t, c.leap)
+			_, key, result = c.locateInRound(t)
+		}
+		if result == received {
+			left = append(left, candidate{t, key})
 		}
 	}
 	if leaps {
 		c.leap = 0
 	}
-	if len(c.round) == 0 && c.page.lost == lost {
-		return otherwise
-	}
+	c.round = left
 	heap.Init(&c.round)
-	return received
 }
 
 func (c *roundCursor) flush(on bool) bool {
-	c.flushing = on
-	return !on || c.beginRound() != damaged
+	if c.flushing = on; on {
+		c.beginRound()
+	}
+	return !c.badHead
 }
 
 // copyRun stages what follows a track's place, which may end in the middle of a message or go
@@ -176,6 +196,10 @@ func (c *roundCursor) receive(rec *Record) outcome {
 func (c *roundCursor) receiveAny(rec *Record) outcome {
 	c.run = nil
 	for rounds := spareRounds; ; {
+		if c.damaged {
+			c.damaged = false
+			return damaged
+		}
 		if len(c.round) == 0 {
 			if rounds--; c.flushing || rounds < 0 {
 				return nothing
@@ -188,12 +212,9 @@ func (c *roundCursor) receiveAny(rec *Record) outcome {
 		top := &c.round[0]
 		switch pre, key, result := c.locateInRound(top.track); {
 		case c.mustLeap():
-			c.round = c.round[:0]
+			c.sortRound()
 		case result != received:
 			heap.Pop(&c.round)
-			if result == damaged {
-				return damaged
-			}
 		case key != top.key:
 			top.key = key
 			heap.Fix(&c.round, 0)

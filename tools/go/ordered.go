@@ -130,7 +130,7 @@ func (c *orderedCursor) flush(on bool) bool {
 		_, laps := c.lapsAt(from + uint64(i))
 		return laps < 0
 	}))
-	return true
+	return laps >= -1 || atomic.LoadUint64(&c.header.repairs) != c.repairs
 }
 
 func (c *orderedCursor) takeGap(rec *Record) {

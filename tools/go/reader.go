@@ -158,6 +158,7 @@ type Reader struct {
 	cursor         cursor     // nil once closed
 	flushEnds      error      // not nil during a flush
 	flushWanted    atomic.Bool
+	failedAtFlush  uint64
 	failedReported uint64
 	shared         *subscription
 
@@ -211,21 +212,28 @@ func (r *Reader) Read() (Record, error) {
 // ReadInto is Read into rec. It allocates only if RawSample has too little capacity.
 func (r *Reader) ReadInto(rec *Record) error {
 	r.reading.Lock()
-	if r.cursor != nil && !r.flushWanted.Load() && r.cursor.receive(rec) == received {
+	result := nothing
+	if r.cursor != nil && !r.flushWanted.Load() {
+		result = r.cursor.receive(rec)
+	}
+	if result == received {
 		r.reading.Unlock()
 		return nil
 	}
-	return r.readSlowly(rec)
+	return r.readSlowly(rec, result == damaged)
 }
 
 // readSlowly takes over the lock.
-func (r *Reader) readSlowly(rec *Record) error {
+func (r *Reader) readSlowly(rec *Record, isDamaged bool) error {
 	defer r.reading.Unlock()
 	for needsRepair := false; r.cursor != nil; {
 		if r.flushWanted.Swap(false) {
 			r.beginFlush(ErrFlushed)
 		}
-		result := r.cursor.receive(rec)
+		result := damaged
+		if !isDamaged {
+			result = r.cursor.receive(rec)
+		}
 		if result == received {
 			return nil
 		}
@@ -255,7 +263,9 @@ func (r *Reader) readSlowly(rec *Record) error {
 }
 
 func (r *Reader) beginFlush(ends error) {
-	r.flushEnds = ends
+	r.control.Lock()
+	r.flushEnds, r.failedAtFlush = ends, r.lookAtFailures()
+	r.control.Unlock()
 	if !r.cursor.flush(true) {
 		r.flushEnds = ErrDamaged
 	}
@@ -271,9 +281,13 @@ func (r *Reader) reportLosses(rec *Record) bool {
 	if r.shared.request.flags&subscribeLosses == 0 {
 		return false
 	}
-	r.control.Lock()
-	failed := r.lookAtFailures()
-	r.control.Unlock()
+	// Failures may never cease, and a flush must end.
+	failed := r.failedAtFlush
+	if r.flushEnds == nil {
+		r.control.Lock()
+		failed = r.lookAtFailures()
+		r.control.Unlock()
+	}
 
 	r.cursor.takeGap(rec)
 	rec.Failed = failed - r.failedReported

@@ -73,7 +73,7 @@ void lanes_rig_quieten(struct lanes_rig *rig)
 {
 	lanes_doze(&rig->lanes, &rig->truth);
 	lanes_doze(&rig->lanes, &rig->truth);
-	lanes_make_idle(&rig->lanes, rig->lanes.nr_lanes);
+	lanes_make_idle(&rig->lanes, &rig->truth);
 }
 
 /* Real threads tick it too, and must not be ordered by it. */

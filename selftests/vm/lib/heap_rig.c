@@ -179,6 +179,19 @@ struct call heap_rig_call(struct heap_rig *rig, enum side side, struct call call
 	return call;
 }
 
+bool heap_rig_round_trip(struct heap_rig *rig, __u64 handle, struct karena_subscriber *subscriber,
+			 __u32 len)
+{
+	__u8 *in = heap_rig_buffer(rig, 0), *out = heap_rig_buffer(rig, 1);
+	struct karena_message message;
+
+	for (__u32 i = 0; i < len; i++)
+		in[i] = i + len;
+	return !CALL(rig, BY_BPF, DRV_PUBLISH, .key = ~len, .len = len, .handle = handle).ret &&
+	       !karena_subscriber__receive(subscriber, out, len, &message, 0) &&
+	       message.len == len && !memcmp(in, out, len);
+}
+
 struct karena_stats stats_of(struct karena_structure *structure)
 {
 	KARENA_OPTS(karena_stats, stats);

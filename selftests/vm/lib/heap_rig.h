@@ -39,6 +39,10 @@ static inline void *heap_rig_buffer(struct heap_rig *rig, unsigned int lane)
 	return rig->bpf->bss->buffers[lane];
 }
 
+/* Does a message of @len bytes that BPF publishes reach @subscriber, and fill just that room? */
+bool heap_rig_round_trip(struct heap_rig *rig, __u64 handle, struct karena_subscriber *subscriber,
+			 __u32 len);
+
 struct karena_stats stats_of(struct karena_structure *structure);
 struct karena_heap_stats heap_stats_of(struct karena_heap *heap);
 /* After freeing all that can be. */

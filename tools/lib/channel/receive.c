@@ -67,7 +67,10 @@ static int report_losses(struct karena_subscriber *subscriber, struct karena_mes
 	if (!subscriber->wants_losses)
 		return -EAGAIN;
 	subscriber_form(subscriber)->take_gap(subscriber->reader, in_core(&report));
-	report.failed = subscriber_failures(subscriber) - subscriber->failed_reported;
+	/* Failures may never cease, and a flush must end. */
+	report.failed = subscriber->reader->flushing ? subscriber->failed_at_flush :
+						       subscriber_failures(subscriber);
+	report.failed -= subscriber->failed_reported;
 	if (!report.failed && !report.lost)
 		return -EAGAIN;
 
@@ -180,12 +183,14 @@ static int take_by_callback(struct karena_subscriber *subscriber, const struct o
 		if (!order->messages->lost)
 			break;
 	}
-	/* An error will come again at the next call. */
-	return reader->received == first ? err : (int)(reader->received - first);
+	/* Any other error will come again at the next call. */
+	return reader->received == first || err == -EUCLEAN ? err : (int)(reader->received - first);
 }
 
 static void begin_flush(struct karena_subscriber *subscriber, int result)
 {
+	if (subscriber->wants_losses)
+		subscriber->failed_at_flush = subscriber_failures(subscriber);
 	subscriber->flush_result = subscriber_form(subscriber)->flush(subscriber->reader) ?: result;
 }
 

@@ -93,6 +93,7 @@ static int join(struct karena_subscriber *subscriber, int channel_fd)
 	subscriber->failed_at_join = READ_ONCE(subscriber->reader->page->failed);
 	if (subscriber->asks_for_failures)
 		subscriber->failed_at_join = count_failures(subscriber);
+	subscriber->failed_at_flush = subscriber->failed_at_join;
 	subscriber->failed_seen = subscriber->failed_at_join;
 	subscriber->failed_reported = subscriber->failed_at_join;
 	return 0;

@@ -28,6 +28,7 @@ struct karena_subscriber {
 	bool asks_for_failures; /* the module has no count of them in the header */
 	/* Values of the channel's count of failed publishes. */
 	u64 failed_at_join;
+	u64 failed_at_flush;
 	u64 failed_seen;
 	u64 failed_reported;
 	struct view views[KARENA_CHANNEL_MAX_VIEWS];

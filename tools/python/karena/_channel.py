@@ -174,7 +174,7 @@ class Subscriber(Source[Message]):
     def flush(self) -> Iterator[Message]:
         """Iterate over all that has been published so far, even if a merge is holding it back."""
         _lib.checked(self._call("subscriber__flush"), "flush")
-        return iter(self._take, None)
+        return iter(lambda: self._take(flushing=True), None)
 
     def _find_type(self) -> Type:
         """A channel can get its type after a subscriber has joined."""
@@ -185,12 +185,14 @@ class Subscriber(Source[Message]):
                 self._type = channel.type()
         return self._type
 
-    def _receive_now(self) -> Loss | None:
+    def _receive_now(self, flushing: bool) -> Loss | None:
         """Put the next message, if any, in _held. Returns what was lost before it."""
         header = _abi.Message()
         while (result := self._call("subscriber__receive", self._buffer, len(self._buffer),
                                     header, 0)) == -errno.EMSGSIZE:
             self._buffer = ctypes.create_string_buffer(header.len)
+        if result == -errno.ENODATA and not flushing:  # the end of one that was abandoned
+            return self._receive_now(flushing)
         if result in (-errno.EAGAIN, -errno.ENODATA):
             return None
         if result == -errno.EOVERFLOW:
@@ -204,9 +206,9 @@ class Subscriber(Source[Message]):
                 self._find_type()
         return Loss(header.lost, 0) if header.lost else None
 
-    def _take(self) -> Message | None:
+    def _take(self, flushing: bool = False) -> Message | None:
         with self._lock:
-            while not self._held and (loss := self._receive_now()):
+            while not self._held and (loss := self._receive_now(flushing)):
                 if self._on_loss:
                     self._on_loss(loss)
             message, self._held = self._held, None

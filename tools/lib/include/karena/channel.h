@@ -318,7 +318,7 @@ struct karena_message;
  * @data: a whole copy of the message, at a multiple of 8, which lasts until this returns
  * @size: bytes in it
  *
- * It must return, and must not use the subscriber meanwhile.
+ * It must return, and must not use the subscriber meanwhile. A child that it forks must not return.
  *
  * Return: 0 or more to go on. With less, this message is the last for now.
  */
@@ -456,7 +456,8 @@ KARENA_API void karena_subscriber__free(struct karena_subscriber *subscriber);
  * @message: the result
  * @timeout_ms: how long to wait for one; 0 not at all, negative for ever
  *
- * It makes no system call unless it has to wait.
+ * It makes no system call unless it has to wait. Even if it fails, it may have written to @buffer
+ * and @message.
  *
  * With KARENA_SUBSCRIBE_F_LOSSES, if there is no message but a loss or a failed publish
  * is still unreported, it returns -EOVERFLOW. @message then has no data, but says how many
@@ -509,7 +510,7 @@ KARENA_API int karena_subscriber__consume(struct karena_subscriber *subscriber);
  *
  * Context: One thread at a time for each subscriber.
  * Return: how many messages it passed on, which may be 0; the callback's result, if that was
- * negative; -EINVAL without a sample_cb; -ENOMEM; or, if there was no message, -EINTR, -EUCLEAN,
+ * negative; -EINVAL without a sample_cb; -EUCLEAN; or, if there was no message, -ENOMEM, -EINTR,
  * -ENODATA, -ESTALE or (without a lost_cb) -EOVERFLOW as for karena_subscriber__receive().
  */
 KARENA_API int karena_subscriber__poll(struct karena_subscriber *subscriber, int timeout_ms);
