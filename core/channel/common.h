@@ -260,8 +260,12 @@ static __always_inline u32 channel_record_size(u32 len)
 static __always_inline void channel_sign(const struct channel_writer *writer, void *record, u32 len)
 {
 	/* In the kernel the id is known to be 0, which saves a load. */
-	*(struct karena_channel_record *)record =
-		(struct karena_channel_record){ len, ENV_MORTAL ? writer->id : 0 };
+	union {
+		struct karena_channel_record fields;
+		u64 word; /* one store, where the fields would be two */
+	} sign = { { len, ENV_MORTAL ? writer->id : 0 } };
+
+	*(u64 *)record = sign.word;
 }
 
 static inline enum karena_drop channel_drop_cause(int err)

@@ -72,6 +72,7 @@ struct lanes_watch {
 	struct lanes_track *tracks; /* by lane */
 	u16 *watched; /* lanes that are not idle, or that the reader has yet to finish */
 	u32 nr_watched;
+	u32 nr_polled; /* heads that the last poll read */
 	bool reads; /* it is a reader's */
 	bool damaged; /* the last poll met a head that cannot be right */
 	u64 total; /* of the heads */
@@ -297,12 +298,14 @@ static __always_inline bool lanes_fits(const struct lanes_writer *writer, size_t
 /* Sign the message of @len bytes at the writer's place, and move @size bytes on. */
 static __always_inline void lanes_sign(struct lanes_writer *writer, u32 len, u32 size)
 {
-	channel_sign(&writer->common, writer->next, len);
+	u8 *record = writer->next;
+
 	/* The block was last another CPU's. Its first lines were fetched at the swap. */
-	if (writer->room > LANES_AHEAD)
-		prefetchw(writer->next + LANES_AHEAD);
+	if (likely(writer->room > LANES_AHEAD))
+		prefetchw(record + LANES_AHEAD);
 	writer->next += size;
 	writer->room -= size;
+	channel_sign(&writer->common, record, len);
 }
 
 /* Does a message need a time? If so, the caller reads the clock next. */

@@ -58,7 +58,7 @@ static void reap(struct channel_host *host, u32 slot)
 static bool find_head(struct channel_watch *watch, u64 *head)
 {
 	*head = lanes_watch_head(lanes_watch_of(watch));
-	watch->width = lanes_watch_of(watch)->nr_watched;
+	watch->width = lanes_watch_of(watch)->nr_polled;
 	return !lanes_watch_of(watch)->damaged;
 }
 

@@ -86,6 +86,8 @@ static bool is_left_out(const struct lanes_reader *reader, u32 lane)
 {
 	u32 home = home_of(reader, lane);
 
+	/* No test can catch this, because it only spares a block from a loss that is counted. */
+	smp_rmb();
 	return age_key(reader->watch.lanes, home, oldest_entry(reader->watch.lanes)) < reader->leap;
 }
 
@@ -157,7 +159,6 @@ static int begin_round(struct lanes_reader *reader)
 
 	for (u32 i = 0; unlikely(reader->at_heels) && i < HEELS_PAUSE; i++)
 		cpu_relax();
-	reader->at_heels = false;
 	reader->nr_round = 0;
 	if (merge->clock) {
 		u64 now = merge->clock(merge->clock_offset);
@@ -168,6 +169,7 @@ static int begin_round(struct lanes_reader *reader)
 	if (unlikely(READ_ONCE(header->repairs) != reader->common.repairs))
 		lanes_cursors_start_over(reader);
 	if (!lanes_watch_poll(watch)) {
+		reader->at_heels = false;
 		reader->leap = 0;
 		return watch->damaged ? -EUCLEAN : -EAGAIN;
 	}
@@ -357,6 +359,15 @@ static __always_inline void note_heels(struct lanes_reader *reader)
 			   reader->watch.tracks[lane].head;
 }
 
+/* Not if it has been repaired since. In a flush, only after all that the other lanes have. */
+static noinline bool must_tell_of_damage(struct lanes_reader *reader)
+{
+	if (READ_ONCE(reader->watch.lanes->channel.header->repairs) != reader->common.repairs &&
+	    !reader->common.flushing)
+		reader->damaged = false;
+	return reader->damaged && !(reader->common.flushing && reader->nr_round);
+}
+
 static __always_inline int read_batch(struct channel_reader *common, struct channel_batch *batch,
 				      u32 prefix_size, bool merges)
 {
@@ -366,14 +377,14 @@ static __always_inline int read_batch(struct channel_reader *common, struct chan
 
 	do {
 		/* A batch that has messages returns those, and leaves this to the next. */
-		if (unlikely(reader->damaged)) {
+		if (unlikely(reader->damaged) && must_tell_of_damage(reader)) {
 			reader->damaged = batch->count < wanted;
 			return -EUCLEAN;
 		}
 		if (likely(reader->nr_round)) {
 			if (!take_run(reader, batch, prefix_size, merges))
 				err = take_step(reader, batch);
-			else if (rounds && !reader->nr_round)
+			else if (!reader->nr_round && (rounds || reader->at_heels))
 				note_heels(reader);
 			continue;
 		}

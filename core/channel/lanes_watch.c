@@ -98,6 +98,7 @@ bool lanes_watch_poll(struct lanes_watch *watch)
 	if (unlikely(READ_ONCE(lanes->control->bell) != watch->bell))
 		answer_bells(watch, false);
 	watch->damaged = false;
+	watch->nr_polled = watch->nr_watched;
 	for (u32 i = watch->nr_watched; i--;) {
 		const struct karena_lane_state *lane = &lanes->table[watch->watched[i]];
 		struct lanes_track *track = &watch->tracks[watch->watched[i]];

@@ -215,13 +215,12 @@ static __always_inline bool ordered_locate(const struct ordered *ordered, u32 pl
 /* Make the message at @place number @seq, if that is the head. */
 static __always_inline bool ordered_try_append(const struct ordered *ordered, u32 place, u64 seq)
 {
-	u64 *entry = ordered_entry(ordered, seq), old, tag;
+	u64 tag = ordered_tag(ordered, seq), *entry = ordered_entry(ordered, seq), old;
 
 	/* A reader polls this line. Have it on its way while the message's stores drain. */
 	prefetchw(entry);
 	old = READ_ONCE(*entry);
-	tag = (u32)((old >> 32) + 1);
-	if (unlikely(tag != ordered_tag(ordered, seq)))
+	if (unlikely((u32)((old >> 32) + 1) != tag))
 		return false;
 	/* Releases the message's bytes to the acquire in reader_next(). */
 	if (unlikely(!try_cmpxchg(entry, &old, tag << 32 | place)))

@@ -24,7 +24,7 @@ enum karena_context_kind {
 struct karena_reservation {
 	local_t free; /* 1 if so */
 	enum karena_context_kind kind;
-	u32 inline_max; /* the longest message that a kfunc copies in line */
+	u32 inline_lengths; /* how many lengths of message a kfunc copies in line */
 	union any_writer writer;
 	struct karena_channel *channel;
 };

@@ -9,6 +9,7 @@
  * Each kfunc branches once on its context's kind. The common paths then call nothing, and so
  * need no frame: where they must, they end in a function that is not in line.
  */
+#include <linux/minmax.h>
 #include <linux/percpu.h>
 #include <linux/timekeeping.h>
 #include <linux/unaligned.h>
@@ -29,7 +30,8 @@ void karena_context_init(struct karena_reservation *context, struct karena_chann
 
 	local_set(&context->free, 1);
 	context->channel = channel;
-	context->inline_max = min_t(u32, plain_max, INLINE_MAX);
+	if (plain_max >= INLINE_MIN)
+		context->inline_lengths = min_t(u32, plain_max, INLINE_MAX) - INLINE_MIN + 1;
 	if (form->has_lanes)
 		context->kind = KARENA_CONTEXT_LANE;
 	else
@@ -92,7 +94,7 @@ static noinline int finish(struct karena_reservation *context, int result)
 
 static __always_inline bool is_inline(const struct karena_reservation *context, u32 len)
 {
-	return likely(len >= INLINE_MIN && len <= context->inline_max);
+	return likely(in_range(len, INLINE_MIN, context->inline_lengths));
 }
 
 static __always_inline void copy_words(u8 *to, const u8 *from, size_t at, int count)
@@ -111,8 +113,10 @@ static __always_inline void copy_in(u8 *to, const u8 *from, size_t len)
 		return;
 	copy_words(to, from, 16, 2);
 	copy_words(to, from, len - 32, 2);
-	for (; unlikely(len > 64); len -= 32)
-		copy_words(to, from, len - 64, 4);
+	if (likely(len <= 64))
+		return;
+	for (size_t at = 32; at + 32 < len; at += 32)
+		copy_words(to, from, at, 4);
 }
 
 /* Ordered channels. What is in line is for a CPU's first context. */
@@ -136,8 +140,8 @@ static noinline int ordered_kfunc_commit_late(struct karena_reservation *context
 static __always_inline int ordered_kfunc_commit_small(struct karena_reservation *context, u32 len)
 {
 	struct ordered_writer *writer = &context->writer.ordered;
-	const struct ordered *ordered = writer->ordered;
 	u32 place = ordered_small_take(writer, len);
+	const struct ordered *ordered = writer->ordered;
 	u64 seq;
 
 	if (unlikely(!ordered_commit_at_hint(writer, place, &seq)))
@@ -350,7 +354,7 @@ __bpf_kfunc u8 *bpf_karena_channel_data(struct karena_reservation *reservation,
 	const struct channel_writer *writer = &reservation->writer.common;
 
 	/* The verifier takes a size of 0 to mean one byte. */
-	if (unlikely(!rdwr_buf_size || rdwr_buf_size > writer->reserved))
+	if (unlikely(!in_range64(rdwr_buf_size, 1, writer->reserved)))
 		return NULL;
 	return writer->data;
 }

@@ -3,8 +3,9 @@
  * The idler of a channel with lanes: a periodic work that makes quiet lanes idle, while there
  * are subscribers to profit. core/channel/lanes_watch.c has the protocol.
  *
- * Publishers can write the lanes' words. So those alone never have a CPU interrupted, and a lane
- * whose writer cannot be reached at a fair price stays dozing, which costs readers little.
+ * Publishers can write the lanes' words. So those alone never have a CPU interrupted for its own
+ * lane, nor an isolated one for a process's. A lane whose writer cannot be reached at a fair price
+ * stays dozing, which costs readers little.
  */
 #include <linux/cleanup.h>
 #include <linux/sched/isolation.h>
@@ -32,7 +33,8 @@ static void choose_cpu(struct karena_channel *channel, int cpu, struct cpumask *
 		const struct lanes_writer *writer = &contexts[depth].writer.lanes;
 		u32 lane = lanes_writer_lane(writer);
 		struct lanes_fact *fact = &channel->host.lanes.truth.facts[lane];
-		u64 count = READ_ONCE(writer->count);
+		/* Before the alarm, or we might record a count that has ended this dozing. */
+		u64 count = smp_load_acquire(&writer->count);
 
 		fact->unreached = !lanes_is_dozing(writer->lanes, lane);
 		if (!fact->unreached && count != fact->count_at_barrier) {

@@ -179,10 +179,12 @@ static void serve_crowd(struct kthread_work *work)
 {
 	struct karena_waker *waker = container_of(work, struct karena_waker, crowd);
 	u64 began = local_clock(), failed = channel_failed(waker->core);
-	bool more = true;
+	int served = 0;
+	bool more;
 
-	for (int served = 0; more && served < TURN && local_clock() - began < TURN_NS; served++)
+	do
 		more = serve_next(waker, failed);
+	while (more && ++served < TURN && local_clock() - began < TURN_NS);
 	if (more)
 		karena_wake_thread_queue(work);
 	karena_wake_thread_pace(began);
@@ -208,14 +210,13 @@ static __always_inline bool has_many_waiters(struct karena_sleeper *sleeper)
 	       count_exceeds_few(&sleeper->queue);
 }
 
-/* @called: a publisher has answered a request. @failed is as for serve(). */
-static __always_inline void review(struct karena_waker *waker, bool called, u64 failed)
+/* With the lock. @called: a publisher has answered a request. @failed is as for serve(). */
+static noinline void review(struct karena_waker *waker, bool called, u64 failed)
 {
 	struct karena_sleeper *sleeper, *next;
 	int left = FEW;
 	bool crowded;
 
-	guard(spinlock_irqsave)(&waker->lock);
 	/* At once, so that later publishers do not call too. */
 	channel_wake_withdraw(waker->core);
 	crowded = waker->nr_armed > FEW;
@@ -243,17 +244,40 @@ static __always_inline void review(struct karena_waker *waker, bool called, u64 
 
 void karena_waker_review(struct karena_waker *waker)
 {
-	review(waker, false, channel_failed(waker->core));
+	u64 failed = channel_failed(waker->core);
+
+	guard(spinlock_irqsave)(&waker->lock);
+	review(waker, false, failed);
+}
+
+static __always_inline void answer(struct karena_waker *waker)
+{
+	struct list_head *asking = &waker->asking[KARENA_RANK_ORDINARY];
+	struct karena_sleeper *only;
+
+	guard(spinlock_irqsave)(&waker->lock);
+	only = list_first_entry(asking, struct karena_sleeper, armed);
+	if (waker->nr_armed != 1 || list_empty(asking) || !only->wants_any ||
+	    has_many_waiters(only)) {
+		review(waker, true, 0);
+		return;
+	}
+	/* The usual case, and all that a review would come to. */
+	channel_wake_withdraw(waker->core);
+	waker->nr_armed = 0;
+	INIT_LIST_HEAD(asking);
+	INIT_LIST_HEAD(&only->armed);
+	notify(only);
 }
 
 void karena_waker_wake(struct karena_waker *waker)
 {
-	review(waker, true, 0);
+	answer(waker);
 }
 
 static void answer_for_program(struct karena_deferred *deferred)
 {
-	karena_waker_wake(container_of(deferred, struct karena_waker, deferred));
+	answer(container_of(deferred, struct karena_waker, deferred));
 }
 
 static void backstop(struct timer_list *timer)

@@ -25,18 +25,22 @@ void karena_wake_thread_queue(struct kthread_work *work)
 void karena_wake_thread_pace(u64 began)
 {
 	static s64 overtime;
-	static u64 ended, ran_before;
+	static u64 ended, ran_at_end, ran_before;
 	u64 now = local_clock(), rest;
 
-	overtime = max_t(s64, overtime - (s64)(began - ended), 0) + (s64)(now - began);
+	overtime = max_t(s64, overtime - (s64)(began - ended), 0);
+	if (!overtime)
+		ran_before = ran_at_end;
+	overtime += now - began;
+	ran_at_end = current->se.sum_exec_runtime;
 	ended = now;
 	if (overtime < BURST_US * NSEC_PER_USEC)
 		return;
 	/* It may have been preempted, and not at work. The scheduler's count lags by a tick. */
-	rest = min_t(u64, overtime, current->se.sum_exec_runtime - ran_before) / NSEC_PER_USEC;
+	rest = min_t(u64, overtime, ran_at_end - ran_before) / NSEC_PER_USEC;
 	rest = max_t(u64, rest, BURST_US);
 	usleep_range(rest, rest + BURST_US / 8);
-	ran_before = current->se.sum_exec_runtime;
+	ran_at_end = current->se.sum_exec_runtime;
 	ended = local_clock();
 	overtime = 0;
 }

@@ -401,9 +401,9 @@ TEST_F(lanes, a_flush_says_so_if_a_lane_is_damaged_though_others_have_messages)
 	sound = xchg(block, KARENA_LANES_NO_BLOCK - 1);
 	ASSERT_EQ(0, lanes_flush(reader));
 	while ((err = lanes_receive_runs(&self->receiver)) != -EAGAIN)
-		errors += err == -EUCLEAN;
+		if (err == -EUCLEAN && !errors++)
+			ASSERT_EQ(5, self->receiver.received);
 	ASSERT_EQ(1, errors);
-	ASSERT_EQ(5, self->receiver.received);
 	*block = sound;
 }
 

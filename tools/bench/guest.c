@@ -360,7 +360,7 @@ static void bench_tree(void)
 {
 	KARENA_OPTS(karena_structure_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_CLASSIC);
 	struct karena_tree *classic = karena_tree__open(heap, "classic", &opts);
-	struct karena_tree *tree = karena_tree__open(heap, "tree", NULL);
+	struct karena_tree *tree = karena_tree__open_v2(heap, "tree", NULL);
 	__u64 sum = 0;
 
 	for (__u64 n = 1, i = 0; i < KEYS; n++) {

@@ -136,7 +136,23 @@ static double overrun_round(void *crowd)
 	return spent / (1000 * BATCH);
 }
 
-static void bench_merge(const char *name, double (*round)(void *crowd), __u32 peer_flags)
+/* As far behind as an overrun reader is, so that it meets the same caches; but it loses nothing. */
+static double trailing_round(void *arg)
+{
+	struct crowd *crowd = arg;
+	double spent = 0;
+
+	if (!crowd->sent)
+		crowd_send(crowd, 3 * MESSAGES);
+	for (int i = 0; i < 1000; i++) {
+		crowd_send(crowd, BATCH);
+		spent += crowd_read(crowd, BATCH);
+	}
+	return spent / (1000 * BATCH);
+}
+
+static void bench_merge(const char *name, double (*round)(void *crowd),
+			double (*peer_round)(void *crowd), __u32 peer_flags)
 {
 	struct karena_channel_config config = {
 		.flags = KARENA_CHANNEL_F_LANES | KARENA_CHANNEL_F_TIME,
@@ -150,7 +166,7 @@ static void bench_merge(const char *name, double (*round)(void *crowd), __u32 pe
 	crowd_init(&ours, config, KARENA_SUBSCRIBE_F_MERGE);
 	crowd_init(&peer, config, peer_flags);
 	compare(name, "ns", 3 * ROUNDS, (struct side){ round, &ours },
-		(struct side){ backlog_round, &peer });
+		(struct side){ peer_round, &peer });
 }
 
 static void flood(void *arg, unsigned int index)
@@ -187,7 +203,8 @@ static void bench_small_pool(void)
 void bench_lanes(void)
 {
 	bench_idle_lanes();
-	bench_merge("native/lanes-merge-64", backlog_round, 0);
-	bench_merge("native/lanes-merge-overrun", overrun_round, KARENA_SUBSCRIBE_F_MERGE);
+	bench_merge("native/lanes-merge-64", backlog_round, backlog_round, 0);
+	bench_merge("native/lanes-merge-overrun", overrun_round, trailing_round,
+		    KARENA_SUBSCRIBE_F_MERGE);
 	bench_small_pool();
 }

@@ -4,8 +4,8 @@ package karena
 
 import (
 	"container/heap"
-	"encoding/binary"
 	"sync/atomic"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -24,8 +24,6 @@ const runBytes = 4096
 // before it stamps its next, so heads that show the second show the first too.
 type roundCursor struct {
 	*lanesCursor
-	run      []byte // a checked copy of what follows the top track's place
-	staging  []byte
 	round    candidates
 	oldest   uint32 // the ring's entry that the hand was at when the round began
 	flushing bool   // no round follows this one
@@ -34,6 +32,11 @@ type roundCursor struct {
 	merges  bool
 	horizon uint64
 	latest  uint64 // the time of the youngest message delivered
+
+	// From runAt to runEnd, run is a checked copy of what follows the place of the top track.
+	top           *track
+	runAt, runEnd uint32
+	run           [runBytes/8 + 1]uint64 // one more, for where an empty message at the end is
 }
 
 // A candidate is a lane with the key of its next message, or of one taken or lost since.
@@ -55,7 +58,6 @@ func newRoundCursor(s *subscription) *roundCursor {
 	lanes := newLanesCursor(s)
 	return &roundCursor{
 		lanesCursor: lanes,
-		staging:     make([]byte, runBytes),
 		round:       make(candidates, 0, len(lanes.tracks)),
 		merges:      s.request.flags&subscribeMerge != 0,
 	}
@@ -105,7 +107,7 @@ func (c *roundCursor) mustLeap() bool { return c.leap != 0 && !c.flushing }
 
 // beginRound gives received unless there is nothing to do. All that it found may have been lost.
 func (c *roundCursor) beginRound() outcome {
-	c.round, c.run = c.round[:0], nil
+	c.round, c.runAt = c.round[:0], c.runEnd
 	if c.merges {
 		c.horizon = c.now()
 		if !c.flushing {
@@ -165,40 +167,43 @@ func (c *roundCursor) flush(on bool) bool {
 // past the head. Its length is a guess, so as not to take cache lines that the writer is filling.
 func (c *roundCursor) copyRun(t *track, last prefix) {
 	guess := min(t.head-t.next, runBytes) * uint64(align8(c.prefix+last.length))
-	c.run = c.staging[:copy(c.staging[:min(guess, runBytes)], c.bytesAt(&t.at))]
-	if !c.stillThere(&t.at) {
-		c.run = nil
+	copied := copy((*[runBytes]byte)(unsafe.Pointer(&c.run))[:min(guess, runBytes)], c.bytesAt(&t.at))
+	if c.stillThere(&t.at) {
+		c.top, c.runAt, c.runEnd = t, 0, uint32(copied)
 	}
 }
 
 func (c *roundCursor) receive(rec *Record) outcome {
-	run := c.run
-	if len(run) < 16 {
+	t, left := c.top, c.runEnd-c.runAt
+	if left < c.prefix || t.next == t.head {
 		return c.receiveAny(rec)
 	}
-	t := c.round[0].track
-	pre := prefix{length: binary.NativeEndian.Uint32(run), publisher: binary.NativeEndian.Uint32(run[4:])}
-	if t.next == t.head || pre.length > c.geometry.config.maxSize || pre.length > uint32(len(run))-c.prefix {
+	record := unsafe.Add(unsafe.Pointer(&c.run), c.runAt)
+	pre := prefix{length: *(*uint32)(record), publisher: *(*uint32)(unsafe.Add(record, 4))}
+	if pre.length > c.geometry.config.maxSize || pre.length > left-c.prefix {
 		return c.receiveAny(rec)
 	}
 	if c.prefix > 8 {
-		pre.time = binary.NativeEndian.Uint64(run[8:])
+		pre.time = *(*uint64)(unsafe.Add(record, 8))
 	}
-	copy(rec.room(pre.length), run[c.prefix:])
 	size := align8(c.prefix + pre.length)
-	c.run = run[size:]
+	c.runAt += size
 	t.at.offset += size
 	t.at.count++
 	c.deliver(t, pre, rec)
+	copy(rec.room(pre.length), unsafe.Slice((*byte)(unsafe.Add(record, c.prefix)), pre.length))
 	return received
 }
 
 func (c *roundCursor) receiveAny(rec *Record) outcome {
-	c.run = nil
+	c.runAt = c.runEnd
 	for rounds := spareRounds; ; {
-		if c.damaged {
+		// In a flush, only after all that the other lanes have; otherwise not after a repair.
+		if c.damaged && !(c.flushing && len(c.round) > 0) {
 			c.damaged = false
-			return damaged
+			if c.flushing || atomic.LoadUint64(&c.header.repairs) == c.repairs {
+				return damaged
+			}
 		}
 		if len(c.round) == 0 {
 			if rounds--; c.flushing || rounds < 0 {

@@ -123,6 +123,9 @@ func (c *orderedCursor) lapsAt(seq uint64) (entry uint64, laps int32) {
 
 // flush finds the head: within the lap that follows the latest message in our own entry.
 func (c *orderedCursor) flush(on bool) bool {
+	if atomic.LoadUint64(&c.header.repairs) != c.repairs {
+		c.passRepair()
+	}
 	_, laps := c.lapsAt(c.next)
 	from := c.next + uint64(max(laps, 0))*uint64(len(c.ring))
 	c.flushing = on

@@ -240,6 +240,7 @@ func (r *Reader) readSlowly(rec *Record, isDamaged bool) error {
 		// The buffer may have a copy that turned out to be torn.
 		*rec = Record{RawSample: rec.RawSample[:0]}
 		if result == damaged || needsRepair {
+			r.endFlush()
 			return ErrDamaged
 		}
 		if r.reportLosses(rec) {
@@ -247,8 +248,7 @@ func (r *Reader) readSlowly(rec *Record, isDamaged bool) error {
 		}
 		err := r.flushEnds
 		if err != nil {
-			r.flushEnds = nil
-			r.cursor.flush(false)
+			r.endFlush()
 			return err
 		}
 		if r.shared.isUnlinked() {
@@ -269,6 +269,11 @@ func (r *Reader) beginFlush(ends error) {
 	if !r.cursor.flush(true) {
 		r.flushEnds = ErrDamaged
 	}
+}
+
+func (r *Reader) endFlush() {
+	r.flushEnds = nil
+	r.cursor.flush(false)
 }
 
 // lookAtFailures needs the control lock. The channel's count can dip; ours never does.

@@ -243,6 +243,14 @@ static __always_inline int begin(struct karena_subscriber *subscriber)
 	return unlikely(subscriber->in_callback) ? -EBUSY : subscriber_make_ours(subscriber);
 }
 
+/* Damage ends a flush too. */
+static __always_inline int end(struct karena_subscriber *subscriber, int result)
+{
+	if (unlikely(result == -EUCLEAN))
+		subscriber->reader->flushing = false;
+	return result;
+}
+
 static __always_inline int fill(struct karena_subscriber *subscriber, struct order order,
 				int timeout_ms)
 {
@@ -252,9 +260,9 @@ static __always_inline int fill(struct karena_subscriber *subscriber, struct ord
 		/* Only this copy is in memory. */
 		struct order again = order;
 
-		return wait_and_take(subscriber, &again, timeout_ms);
+		result = wait_and_take(subscriber, &again, timeout_ms);
 	}
-	return result;
+	return end(subscriber, result);
 }
 
 int karena_subscriber__receive(struct karena_subscriber *subscriber, void *buffer, size_t room,
@@ -306,7 +314,7 @@ int karena_subscriber__poll(struct karena_subscriber *subscriber, int timeout_ms
 	subscriber->in_callback = false;
 	if (stopped < 0)
 		return stopped;
-	return result == -EAGAIN ? 0 : result;
+	return result == -EAGAIN ? 0 : end(subscriber, result);
 }
 
 int karena_subscriber__consume(struct karena_subscriber *subscriber)

@@ -160,6 +160,7 @@ class Subscriber(Source[Message]):
         self._buffer = ctypes.create_string_buffer(4096)
         self._type: Type | None = None
         self._has_received = False
+        self._flushing = False
         self._held: Message | None = None  # while on_loss runs, which may raise
 
     def fileno(self) -> int:
@@ -173,8 +174,10 @@ class Subscriber(Source[Message]):
 
     def flush(self) -> Iterator[Message]:
         """Iterate over all that has been published so far, even if a merge is holding it back."""
-        _lib.checked(self._call("subscriber__flush"), "flush")
-        return iter(lambda: self._take(flushing=True), None)
+        with self._lock:
+            _lib.checked(self._call("subscriber__flush"), "flush")
+            self._flushing = True
+        return iter(lambda: self._take(flush_only=True), None)
 
     def _find_type(self) -> Type:
         """A channel can get its type after a subscriber has joined."""
@@ -185,15 +188,19 @@ class Subscriber(Source[Message]):
                 self._type = channel.type()
         return self._type
 
-    def _receive_now(self, flushing: bool) -> Loss | None:
+    def _receive_now(self, flush_only: bool) -> Loss | None:
         """Put the next message, if any, in _held. Returns what was lost before it."""
+        if flush_only and not self._flushing:
+            return None
         header = _abi.Message()
         while (result := self._call("subscriber__receive", self._buffer, len(self._buffer),
                                     header, 0)) == -errno.EMSGSIZE:
             self._buffer = ctypes.create_string_buffer(header.len)
-        if result == -errno.ENODATA and not flushing:  # the end of one that was abandoned
-            return self._receive_now(flushing)
-        if result in (-errno.EAGAIN, -errno.ENODATA):
+        if result in (-errno.ENODATA, -errno.EUCLEAN):
+            self._flushing = False
+        if result == -errno.ENODATA:
+            return self._receive_now(flush_only)
+        if result == -errno.EAGAIN:
             return None
         if result == -errno.EOVERFLOW:
             return Loss(header.lost, header.time_ns)
@@ -206,9 +213,9 @@ class Subscriber(Source[Message]):
                 self._find_type()
         return Loss(header.lost, 0) if header.lost else None
 
-    def _take(self, flushing: bool = False) -> Message | None:
+    def _take(self, flush_only: bool = False) -> Message | None:
         with self._lock:
-            while not self._held and (loss := self._receive_now(flushing)):
+            while not self._held and (loss := self._receive_now(flush_only)):
                 if self._on_loss:
                     self._on_loss(loss)
             message, self._held = self._held, None

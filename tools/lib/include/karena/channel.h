@@ -520,7 +520,8 @@ KARENA_API int karena_subscriber__poll(struct karena_subscriber *subscriber, int
  * @subscriber: the subscriber
  *
  * Until then no read waits, and a merge holds nothing back. The read after the last of those
- * messages returns -ENODATA, once, however fast publishers go on. Later reads are as usual.
+ * messages returns -ENODATA, once, however fast publishers go on; or -EUCLEAN, if damage has kept
+ * some back. Later reads are as usual.
  *
  * Context: One thread at a time for each subscriber.
  * Return: 0 or a negative errno.
