@@ -61,9 +61,10 @@ static bool choose_process(struct pid *process, int *threads_left, struct cpumas
 		return false;
 	*threads_left -= get_nr_threads(leader);
 	/* Such a thread may never have published. */
-	for_each_thread(leader, thread) if (is_on_an_isolated_cpu(thread)) return false;
 	for_each_thread(leader, thread)
-	{
+		if (is_on_an_isolated_cpu(thread))
+			return false;
+	for_each_thread(leader, thread) {
 		int cpu = karena_barrier_cpu_of(thread);
 
 		if (cpu >= 0)
