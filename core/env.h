@@ -140,6 +140,7 @@ bool env_equal_racy(const void *a, const void *b, size_t len);
 #ifdef __has_feature
 #if __has_feature(thread_sanitizer)
 #define ENV_RACY noinline __attribute__((disable_sanitizer_instrumentation))
+#define ENV_WATCHES_RACES true
 #endif
 #endif
 
@@ -187,6 +188,7 @@ bool env_equal_racy(const void *a, const void *b, size_t len);
 
 #ifndef ENV_RACY
 #define ENV_RACY
+#define ENV_WATCHES_RACES false
 #endif
 
 /* Add to a counter that has one writer and any number of readers. */

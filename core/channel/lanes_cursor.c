@@ -142,6 +142,7 @@ void lanes_cursors_start_over(struct lanes_reader *reader)
 	}
 	reader->strikes = 0;
 	reader->leap = 0;
+	reader->damaged = false;
 	WRITE_ONCE(reader->common.page->next_seq, reader->common.next_seq);
 }
 

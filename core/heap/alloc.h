@@ -130,6 +130,9 @@ u32 alloc_free_chunks(const struct heap *heap, u32 most);
 /* What alloc_trim() keeps from call to call; zero at first. */
 struct alloc_trimmer {
 	u32 changes[KARENA_CLASSES]; /* to a size's stacks, as long as they have nothing to give */
+	u64 freed; /* chunks, so far */
+	u32 reserved;
+	u32 reserve[4]; /* the numbers of free chunks that it keeps from all */
 };
 
 /*
@@ -137,5 +140,11 @@ struct alloc_trimmer {
  * whose running out has asked for this, if any. May yield.
  */
 void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer, u64 wanted);
+/* A trim's last step, which lets a program that has no annex find all free blocks. May yield. */
+void alloc_share(const struct heap *heap, struct alloc_trimmer *trimmer);
+/* Keep a few chunks in reserve, if they are free and the heap is not tiny. */
+void alloc_reserve(const struct heap *heap, struct alloc_trimmer *trimmer);
+/* Make one of those a free chunk again. False if there is none. */
+bool alloc_unreserve(const struct heap *heap, struct alloc_trimmer *trimmer);
 
 #endif /* KARENA_CORE_ALLOC_H */

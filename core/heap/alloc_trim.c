@@ -24,11 +24,15 @@
  */
 #include "alloc_pool.h"
 
+/* A reserve is at most this part of a heap. */
+#define RESERVE_SHARE 16
+
 struct trim {
 	const struct heap *heap;
 	u32 size; /* the class without LASTING */
 	u32 budget; /* of blocks: no honest walk is longer */
 	u32 changes; /* that the trim itself has made to the stacks of batches */
+	u32 freed; /* chunks */
 };
 
 static u32 blocks_in_chunk(u32 size)
@@ -114,6 +118,7 @@ static void give_back_sorted(struct trim *trim, u32 class)
 			WRITE_ONCE(heap->notes[number - 1].lasting, 0);
 			pool_push_patiently(&heap->header->free_chunks, number,
 					    &heap->chunks[number - 1].next);
+			trim->freed++;
 		} else {
 			bottom = cut_into_batches(&heap->map, ref, batch_blocks(heap, class));
 			pool_push_patiently(batches_of(heap, class), ref, bottom);
@@ -140,7 +145,7 @@ static u32 count_blocks(const struct heap *heap, u32 class, u32 enough)
  * Both classes of a size are sorted together, since a program that has no annex frees
  * a lasting block as one of the other class.
  */
-static void trim_size(const struct heap *heap, u32 size, u32 *changes_when_sorted)
+static void trim_size(const struct heap *heap, u32 size, struct alloc_trimmer *trimmer)
 {
 	struct trim trim = { .heap = heap, .size = size };
 	u32 class, free = 0;
@@ -150,13 +155,14 @@ static void trim_size(const struct heap *heap, u32 size, u32 *changes_when_sorte
 		free += count_blocks(heap, class, blocks_in_chunk(size));
 	}
 	/* With no chunk to gain, we would only hide the size's last batch for a moment. */
-	if (trim.changes == *changes_when_sorted || free < blocks_in_chunk(size))
+	if (trim.changes == trimmer->changes[size] || free < blocks_in_chunk(size))
 		return;
 	for (class = size; class <= (size | heap->lasting); class += LASTING)
 		sort_batches(&trim, class);
 	for (class = size; class <= (size | heap->lasting); class += LASTING)
 		give_back_sorted(&trim, class);
-	*changes_when_sorted = trim.changes;
+	trimmer->changes[size] = trim.changes;
+	trimmer->freed += trim.freed;
 }
 
 /* Move a size's lasting batches to its other stack. Returns the changes made to the two. */
@@ -184,15 +190,39 @@ static u32 share_lasting(const struct heap *heap, u32 size)
  */
 void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer, u64 wanted)
 {
-	bool mixed = READ_ONCE(heap->annex->mixed);
-	u64 spared = mixed ? wanted : 0;
+	u64 spared = READ_ONCE(heap->annex->mixed) ? wanted : 0;
 
 	for (u32 size = 0; size < KARENA_CLASSES; size++)
 		if (!(spared & 1ULL << size))
-			trim_size(heap, size, &trimmer->changes[size]);
-	if (!mixed || alloc_free_chunks(heap, 1))
+			trim_size(heap, size, trimmer);
+	alloc_share(heap, trimmer);
+}
+
+void alloc_share(const struct heap *heap, struct alloc_trimmer *trimmer)
+{
+	if (!READ_ONCE(heap->annex->mixed) || alloc_free_chunks(heap, 1))
 		return;
 	/* Moving blocks is no reason to sort them again. */
 	for (u32 size = 0; size < KARENA_CLASSES; size++)
 		trimmer->changes[size] += share_lasting(heap, size);
+}
+
+void alloc_reserve(const struct heap *heap, struct alloc_trimmer *trimmer)
+{
+	u32 most = min_t(u32, heap->nr_chunks / RESERVE_SHARE, ARRAY_SIZE(trimmer->reserve));
+	int number;
+
+	while (trimmer->reserved < most && (number = pool_take_chunk(heap)) > 0)
+		trimmer->reserve[trimmer->reserved++] = number;
+}
+
+bool alloc_unreserve(const struct heap *heap, struct alloc_trimmer *trimmer)
+{
+	u32 number;
+
+	if (!trimmer->reserved)
+		return false;
+	number = trimmer->reserve[--trimmer->reserved];
+	pool_push_patiently(&heap->header->free_chunks, number, &heap->chunks[number - 1].next);
+	return true;
 }

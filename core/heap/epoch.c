@@ -131,7 +131,7 @@ void epoch_scan(struct heap_ctx *ctx, struct reservations *set)
 	set->count = 0;
 	for_each_reader(heap, walk) {
 		struct karena_reader *reader = &heap->readers[walk.reader];
-		/* Pairs with the exchange in __epoch_enter() and the release in epoch_exit(). */
+		/* Pairs with the exchange in epoch_enter() and the release in epoch_exit(). */
 		u64 lower = smp_load_acquire(&reader->lower), upper;
 
 		if (!lower)

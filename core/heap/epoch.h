@@ -17,8 +17,15 @@
 /* One of the module's readers joins the roster here, so once only, and at its first use. */
 void epoch_reader_init(struct epoch_reader *reader, const struct heap *heap, u32 index);
 
-static __always_inline u64 __epoch_enter(struct epoch_reader *reader, u64 ahead)
+/*
+ * Begin a section that may be stopped for any time, as an interrupt stops a kfunc's, and a walk
+ * in it. Returns the walk's bound: a link that the walk has read is good if epoch_covers() says
+ * so afterwards. If not, the walk takes a new bound from epoch_extend() and starts again from a
+ * root, since it may be standing on a node that is unlinked.
+ */
+static __always_inline u64 epoch_enter(struct epoch_reader *reader)
 {
+	const u64 ahead = EPOCH_SLACK * EPOCH_STEP;
 	u64 now;
 
 	if (unlikely(reader->nesting)) {
@@ -36,17 +43,6 @@ static __always_inline u64 __epoch_enter(struct epoch_reader *reader, u64 ahead)
 	xchg(&reader->shared->lower, now | KARENA_READER_INSIDE);
 	reader->nesting = 1;
 	return now + ahead;
-}
-
-/*
- * Begin a section that may be stopped for any time, and a walk in it. Returns the
- * walk's bound: a link that the walk has read is good if epoch_covers() says so
- * afterwards. If not, the walk takes a new bound from epoch_extend() and starts
- * again from a root, since it may be standing on a node that is unlinked.
- */
-static __always_inline u64 epoch_enter(struct epoch_reader *reader)
-{
-	return __epoch_enter(reader, EPOCH_SLACK * EPOCH_STEP);
 }
 
 /* The link must have been read with acquire. */
@@ -120,20 +116,6 @@ static __always_inline void epoch_exit_lingering(struct epoch_reader *reader)
 
 /* End the reservations of threads that linger in a past epoch; true if there were any. */
 bool epoch_evict(const struct heap *heap, heap_barrier_fn *force_barrier);
-
-/*
- * Sections for the operations of core/. In the kernel they are short and cannot
- * be preempted, so they reserve every epoch to come and need not check.
- */
-static __always_inline u64 epoch_op_enter(struct heap_ctx *ctx)
-{
-	return ENV_MORTAL ? epoch_enter(&ctx->reader) : __epoch_enter(&ctx->reader, EPOCH_OPEN);
-}
-
-static __always_inline bool epoch_op_covers(const struct heap_ctx *ctx, u64 bound)
-{
-	return !ENV_MORTAL || epoch_covers(&ctx->reader, bound);
-}
 
 /* Before the block is published. */
 static __always_inline void epoch_stamp(struct heap_ctx *ctx, struct karena_epoch_head *head,

@@ -221,7 +221,7 @@ static noinline int search_in_section(const struct structure *store, struct heap
 		struct table table;
 		int ret;
 
-		epoch_op_enter(ctx);
+		epoch_enter(&ctx->reader);
 		ret = table_get(&table, store, ctx, add);
 		if (!ret)
 			ret = search(&table, content, 0, id);
@@ -329,7 +329,7 @@ int intern_read(const struct structure *store, struct heap_ctx *ctx, u64 id, voi
 	const void *bytes = NULL;
 	int len;
 
-	epoch_op_enter(ctx);
+	epoch_enter(&ctx->reader);
 	len = intern_resolve(store, &ctx->reader, id, &bytes);
 	if (len > 0 && (size_t)len > size)
 		len = -EMSGSIZE;
@@ -440,7 +440,7 @@ int intern_walk_step(const struct structure *store, struct heap_ctx *ctx, struct
 	struct table table;
 	int ret;
 
-	epoch_op_enter(ctx);
+	epoch_enter(&ctx->reader);
 	ret = table_get(&table, store, ctx, false);
 	if (ret == -ENOENT || (!ret && cursor->started && cursor->end != table.generation)) {
 		ret = 0;

@@ -70,7 +70,7 @@ bool structure_has_room(const struct structure *s, u32 bytes)
 	return true;
 }
 
-static u64 structure_charged(const struct structure *s)
+u64 structure_charged(const struct structure *s)
 {
 	u64 charged;
 

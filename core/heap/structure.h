@@ -72,6 +72,8 @@ static __always_inline bool structure_is_limited(const struct structure *s)
 	return unlikely(s->max_bytes != U64_MAX);
 }
 
+/* 0 unless it is limited. */
+u64 structure_charged(const struct structure *s);
 bool structure_has_room(const struct structure *s, u32 bytes);
 
 static __always_inline bool structure_fits(const struct structure *s, u32 bytes)

@@ -22,6 +22,7 @@
  *		a new one, over a copy of it and a leaf with the key.
  *	strike	Pairs die where they are, which takes no memory.
  *	prune	A leaf's last pairs go: its sibling takes their parent's place.
+ *	join	A branch over two sparse leaves gives way to one leaf; see tree_repack.c.
  *
  * The classic form's leaves are always full and have one pair to lose, so it only
  * copies for a new value, and never strikes. What is left is the paper's tree.
@@ -53,113 +54,7 @@
  * Progress: lock-free. An attempt fails only if another change has been flagged,
  * and it completes that one before it tries again.
  */
-#include "tree_node.h"
-
-/* A branch on the way down: its update word, and then the link that we took. */
-struct step {
-	u32 ref;
-	u32 link;
-	bool side;
-	u64 update;
-};
-
-/* One change, over all its attempts. */
-struct change {
-	struct walk walk;
-	const struct structure *tree;
-	u32 tries;
-	u32 helped; /* the branch that stopped the last attempt */
-	u64 helped_update;
-
-	/* Of the current attempt: */
-	struct step above; /* the parent of @at */
-	struct step at; /* the last branch that the search went through */
-	u32 depth;
-	struct leaf leaf; /* that @at leads to; no pair is live if that is not a real leaf */
-	u32 nr_fresh;
-	struct {
-		u32 ref;
-		u32 bytes;
-	} fresh[3]; /* nodes of ours that nobody has seen */
-};
-
-/* Go down to a leaf or, unless @to_leaf, to a branch that @key does not belong under. */
-static __always_inline int search(enum karena_tree_form form, struct change *c, u128 key,
-				  bool to_leaf)
-{
-	struct step above = {}, at = {};
-	struct walk *walk = &c->walk;
-	u128 pivot = key_max(form);
-	u32 link = walk->root, depth;
-
-	for (depth = 0;; depth++) {
-		struct karena_tree_node *node = node_at(walk, link);
-		int err;
-
-		if (depth == max_branches(form))
-			return -EUCLEAN;
-		above = at;
-		at.ref = link;
-		at.side = key_less(form, pivot, key);
-		at.update = update_word(node);
-		err = walk_either(walk, node, at.side, &link);
-		if (err)
-			return err;
-		at.link = link;
-		if (link & LEAF)
-			break;
-		pivot = pivot_of(form, node_at(walk, link));
-		if (!to_leaf && !branch_covers(form, pivot, key))
-			break;
-	}
-	c->above = above;
-	c->at = at;
-	c->depth = depth;
-	if (!(link & LEAF) || !depth) {
-		c->leaf.live = 0;
-		return 0;
-	}
-	c->leaf = leaf_read(form, node_at(walk, link));
-	return leaf_is_sound(form, &c->leaf) ? 0 : -EUCLEAN;
-}
-
-static noinline int help(struct change *c, u32 ref, u64 update)
-{
-	/* Words do not recur, and no new search finds a node of a completed change. */
-	if (ref == c->helped && update == c->helped_update)
-		return -EUCLEAN;
-	c->helped = op_help(&c->walk, update) ? 0 : ref;
-	c->helped_update = update;
-	return RESTART;
-}
-
-/* 0 if the branch at @ref had a clean @update; else complete its operation, and RESTART. */
-static __always_inline int clear_way(struct change *c, u32 ref, u64 update)
-{
-	return likely(state_of(update) == CLEAN) ? 0 : help(c, ref, update);
-}
-
-/* The functions that make a node return its link, or a negative errno. */
-static int new_node(struct change *c, u32 bytes)
-{
-	int ref = alloc_block(c->walk.ctx, lasting_class(bytes));
-
-	if (ref < 0)
-		return ref;
-	c->fresh[c->nr_fresh].ref = ref;
-	c->fresh[c->nr_fresh++].bytes = bytes;
-	epoch_stamp(c->walk.ctx, &node_at(&c->walk, ref)->head, CLEAN);
-	return ref;
-}
-
-static void drop_fresh_nodes(struct change *c)
-{
-	while (c->nr_fresh) {
-		c->nr_fresh--;
-		free_block(c->walk.ctx, c->fresh[c->nr_fresh].ref,
-			   lasting_class(c->fresh[c->nr_fresh].bytes));
-	}
-}
+#include "tree_change.h"
 
 static int new_branch(struct change *c, u128 pivot, u32 left, u32 right)
 {
@@ -173,33 +68,6 @@ static int new_branch(struct change *c, u128 pivot, u32 left, u32 right)
 	WRITE_ONCE(node->child[0], left);
 	WRITE_ONCE(node->child[1], right);
 	return ref;
-}
-
-struct entry {
-	u128 key;
-	u64 value;
-};
-
-static __always_inline u64 *put_entry(enum karena_tree_form form, const struct entry *entry,
-				      u64 *to)
-{
-	if (is_wide(form))
-		WRITE_ONCE(*to++, (u64)(entry->key >> 64));
-	WRITE_ONCE(to[0], (u64)entry->key);
-	WRITE_ONCE(to[1], entry->value);
-	return to + 2;
-}
-
-static __always_inline u64 *put_pairs(enum karena_tree_form form, struct leaf leaf, u32 bits,
-				      u64 *to)
-{
-	for (; bits; bits &= bits - 1) {
-		u64 *from = leaf_pair(form, &leaf, __ffs(bits));
-		struct entry entry = { pair_key(form, from), READ_ONCE(from[key_words(form)]) };
-
-		to = put_entry(form, &entry, to);
-	}
-	return to;
 }
 
 static __always_inline int build_leaf(enum karena_tree_form form, struct change *c, u32 below,
@@ -301,53 +169,6 @@ static __always_inline s32 growth(enum karena_tree_form form, const struct chang
 	return bytes - branch_bytes(form);
 }
 
-/* Carry out @op on the child that @from leads to. 0, or RESTART. */
-static int attempt(struct change *c, struct op *op, const struct step *from)
-{
-	bool done;
-
-	op->parent = from->ref;
-	op->side = from->side;
-	op->old = from->link;
-	if (!op_begin(&c->walk, c->tree, op, from->update))
-		return RESTART;
-	done = op_complete(&c->walk, op);
-	op_end(c->walk.ctx, c->tree, op, done);
-	if (!done)
-		return RESTART;
-	c->nr_fresh = 0;
-	return 0;
-}
-
-static __always_inline int change_begin(struct change *c, const struct structure *tree,
-					struct heap_ctx *ctx)
-{
-	c->tree = tree;
-	c->tries = 0;
-	c->helped = 0;
-	c->nr_fresh = 0;
-	return walk_begin(&c->walk, tree, ctx);
-}
-
-/* After an attempt, and before the first: is another one due? */
-static __always_inline bool change_again(struct change *c, int err)
-{
-	if (unlikely(c->nr_fresh))
-		drop_fresh_nodes(c);
-	return err == RESTART && c->tries++ < ENV_RETRIES;
-}
-
-static int change_end(struct change *c, int err)
-{
-	struct heap_ctx *ctx = c->walk.ctx;
-
-	err = walk_end(&c->walk, err);
-	if (c->tries > 1)
-		structure_count(c->tree, ctx, COUNT_TREE_RETRIES, c->tries - 1);
-	epoch_poll_if_due(ctx);
-	return err;
-}
-
 /* Stores: all that may give a key a value. */
 
 enum store_rule {
@@ -412,6 +233,10 @@ static __always_inline int try_store(enum karena_tree_form form, struct change *
 	else if (s->found || hweight32(c->leaf.live) < c->tree->leaf_pairs)
 		link = new_leaf(c, position.below, &entry, position.above);
 	else
+		link = split(form, c, position, &entry);
+	/* Two lesser blocks may be free where no large one is. */
+	if (unlikely(link == -ENOMEM) && !s->found && !c->nr_fresh &&
+	    hweight32(c->leaf.live) >= pairs_in(form, LEAF_MEDIUM))
 		link = split(form, c, position, &entry);
 	if (link < 0)
 		return link;
@@ -488,6 +313,7 @@ struct removal {
 	u64 *pairs; /* may be NULL */
 	u32 count;
 	u64 value; /* of the first pair */
+	bool leaves_sparse; /* the leaf that is left could be joined with its sibling */
 };
 
 /* The bits of the pairs to take, or a negative errno. */
@@ -568,6 +394,23 @@ static int clear_edge(struct change *c, bool greatest)
 	return err;
 }
 
+/* After @op has left @kept of the leaf's pairs. */
+static __always_inline bool leaves_sparse(enum karena_tree_form form, struct change *c,
+					  const struct op *op, u32 kept)
+{
+	u32 count = hweight32(kept), bytes = leaf_bytes(form, count);
+	struct leaf sibling;
+
+	if (form == KARENA_TREE_CLASSIC)
+		return false;
+	/* The sibling has moved up, and has another. */
+	if (!kept)
+		return op->replacement & LEAF && c->depth > SENTINELS;
+	if (op->strike)
+		bytes = leaf_block(form, node_at(&c->walk, c->at.link));
+	return join_saves(form, c, count, bytes, tidy_pairs(c->tree), &sibling) > 0;
+}
+
 static __always_inline int try_remove(enum karena_tree_form form, struct change *c,
 				      struct removal *r)
 {
@@ -596,6 +439,9 @@ static __always_inline int try_remove(enum karena_tree_form form, struct change 
 	r->value = leaf_value(form, &c->leaf, __ffs(bits));
 	if (r->pairs)
 		r->pairs = leaf_export(form, &c->leaf, bits, r->pairs);
+	/* Pops go on to empty their leaf. */
+	r->leaves_sparse = r->kind == OP_DELETE &&
+			   leaves_sparse(form, c, &op, c->leaf.live & ~bits);
 	return 0;
 }
 
@@ -610,7 +456,10 @@ static int take_out(const struct structure *tree, struct heap_ctx *ctx, struct r
 		err = FOR_FORM(tree->form, try_remove, &c, r);
 	if (retries && c.tries)
 		*retries += c.tries - 1;
-	return change_end(&c, err);
+	err = change_end(&c, err);
+	if (!err && r->leaves_sparse)
+		tree_tidy(tree, ctx, r->key);
+	return err;
 }
 
 int tree_delete(const struct structure *tree, struct heap_ctx *ctx, u128 key, u64 *value)

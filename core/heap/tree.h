@@ -3,6 +3,7 @@
 #ifndef KARENA_CORE_TREE_H
 #define KARENA_CORE_TREE_H
 
+#include "alloc.h"
 #include "structure.h"
 
 /* An update word has this much room for the slot of its descriptor. */
@@ -46,6 +47,31 @@ int tree_end(const struct structure *tree, struct heap_ctx *ctx, bool greatest, 
 int tree_range(const struct structure *tree, struct heap_ctx *ctx, u128 first, u128 last,
 	       void *pairs, u32 most);
 u64 tree_count(const struct structure *tree);
+
+/* Is this structure a tree whose leaves hold many pairs? */
+static inline bool tree_is_packed(const struct structure *tree)
+{
+	return tree->kind == KARENA_KIND_TREE && tree->form != KARENA_TREE_CLASSIC;
+}
+
+/*
+ * Have so many of a structure's keys been deleted since its count of that was *@deletes, that a
+ * repack is worth its time? If so, this updates *@deletes. Only packed trees ever have.
+ */
+bool tree_repack_is_due(const struct structure *tree, u64 *deletes);
+
+/* What the repacks of one sweep share. */
+struct tree_pass {
+	struct alloc_trimmer *trimmer;
+	u32 spared_chunks; /* stop with no more than this many free; with 0, use the reserve too */
+	u32 steps, trims; /* so far */
+	bool has_freed; /* since its last trim */
+};
+
+/* For the module: give back the room of deleted pairs. False if it could not all. May yield. */
+bool tree_repack(const struct structure *tree, struct heap_ctx *ctx, struct tree_pass *pass);
+/* Turn what the pass has freed so far into chunks. May yield. */
+void tree_pass_end(struct heap_ctx *ctx, struct tree_pass *pass);
 
 /* The most pairs that a leaf of this form should get in this heap. */
 u32 tree_leaf_pairs(const struct heap *heap, enum karena_tree_form form);

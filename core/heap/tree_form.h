@@ -43,6 +43,18 @@ static __always_inline u128 key_max(enum karena_tree_form form)
 	return is_wide(form) ? ~(u128)0 : U64_MAX;
 }
 
+/* Compilers make several instructions of a shift and an or. */
+static __always_inline u128 key_of_halves(u64 high, u64 low)
+{
+	const bool little = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__;
+	union {
+		u64 halves[2];
+		u128 key;
+	} both = { { little ? low : high, little ? high : low } };
+
+	return both.key;
+}
+
 /* Compilers do not always see that a high half is zero. */
 static __always_inline bool key_less(enum karena_tree_form form, u128 a, u128 b)
 {
@@ -67,7 +79,8 @@ static __always_inline u128 pivot_of(enum karena_tree_form form, struct karena_t
 	u128 pivot = READ_ONCE(branch->key);
 
 	if (is_wide(form))
-		pivot = pivot << 64 | READ_ONCE(((struct karena_tree_wide_branch *)branch)->low);
+		pivot = key_of_halves(pivot,
+				      READ_ONCE(((struct karena_tree_wide_branch *)branch)->low));
 	return pivot;
 }
 
@@ -132,23 +145,29 @@ struct leaf {
 	u32 live;
 };
 
-static __always_inline struct leaf leaf_read(enum karena_tree_form form,
-					     struct karena_tree_node *node)
+static __always_inline struct leaf leaf_glance(enum karena_tree_form form,
+					       struct karena_tree_node *node)
 {
 	struct karena_tree_leaf *shared = (struct karena_tree_leaf *)node;
 	struct leaf leaf = { &node->key, 1, 1 };
 
 	if (form == KARENA_TREE_CLASSIC)
 		return leaf;
-	/* A search would otherwise miss the cache once at each step. */
-#pragma GCC unroll 8
-	for (u32 offset = 64; offset < LEAF_LARGE; offset += 64)
-		prefetch((void *)node + offset);
 	leaf.pairs = shared->pairs;
 	leaf.count = READ_ONCE(shared->count) % 32;
 	/* Before the links that a second reading compares; pairs with the CAS in swing(). */
 	leaf.live = smp_load_acquire(&shared->live);
 	return leaf;
+}
+
+/* The same for one who will search it, and would otherwise miss the cache once at each step. */
+static __always_inline struct leaf leaf_read(enum karena_tree_form form,
+					     struct karena_tree_node *node)
+{
+#pragma GCC unroll 8
+	for (u32 offset = 64; form != KARENA_TREE_CLASSIC && offset < LEAF_LARGE; offset += 64)
+		prefetch((void *)node + offset);
+	return leaf_glance(form, node);
 }
 
 static __always_inline bool leaf_is_sound(enum karena_tree_form form, const struct leaf *leaf)
@@ -188,7 +207,7 @@ static __always_inline u128 pair_key(enum karena_tree_form form, u64 *pair)
 {
 	u128 key = READ_ONCE(pair[0]);
 
-	return is_wide(form) ? key << 64 | READ_ONCE(pair[1]) : key;
+	return is_wide(form) ? key_of_halves(key, READ_ONCE(pair[1])) : key;
 }
 
 static __always_inline u128 leaf_key(enum karena_tree_form form, const struct leaf *leaf, u32 i)

@@ -70,6 +70,7 @@ struct op {
 	u64 expected; /* if @old is a branch, the update word that it must still have */
 	enum op_kind kind;
 	bool strike;
+	bool repacks; /* no pair changes; if @old is a branch, both its leaves go with it */
 	u32 root;
 	u32 parent;
 	u32 side;
@@ -107,7 +108,7 @@ static __always_inline int walk_begin(struct walk *walk, const struct structure 
 	walk->map = ctx->map;
 	walk->ctx = ctx;
 	walk->root = READ_ONCE(tree->root->tree.node);
-	walk->bound = epoch_op_enter(ctx);
+	walk->bound = epoch_enter(&ctx->reader);
 	return heap_holds(&walk->map, walk->root) ? RESTART : -EUCLEAN;
 }
 
@@ -121,7 +122,7 @@ static __always_inline int walk_end(struct walk *walk, int err)
 /* Are the nodes that the walk has just learnt of safe to use? If not, RESTART. */
 static __always_inline int walk_check(struct walk *walk)
 {
-	if (epoch_op_covers(walk->ctx, walk->bound))
+	if (epoch_covers(&walk->ctx->reader, walk->bound))
 		return 0;
 	walk->bound = epoch_extend(&walk->ctx->reader);
 	return RESTART;
@@ -154,6 +155,22 @@ static __always_inline int walk_either(struct walk *walk, struct karena_tree_nod
 
 	*link = side ? right : left;
 	return walk_admit(walk, *link);
+}
+
+/*
+ * The same for a descent that only reads branches, and calls walk_check() at its end, whatever it
+ * has met. The epoch only rises, so that covers each link. If it fails, the descent may have read
+ * blocks that were free or another's; a tool that looks for races must not see that.
+ */
+static __always_inline int walk_peek(struct walk *walk, u32 branch, bool side, u32 *link)
+{
+	struct karena_tree_node *node = heap_at(&walk->map, branch);
+	u32 left = link_of(node, 0), right = link_of(node, 1);
+
+	*link = side ? right : left;
+	if (!heap_holds(&walk->map, *link))
+		return -EUCLEAN;
+	return ENV_WATCHES_RACES && !epoch_covers(&walk->ctx->reader, walk->bound) ? RESTART : 0;
 }
 
 /* An edge is the path from the root to the least key, or to the greatest. */

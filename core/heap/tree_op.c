@@ -47,6 +47,7 @@
 /* A descriptor's kind word. The classic form uses nothing but the kind itself. */
 #define KIND_MASK 0xff
 #define KIND_STRIKE 0x100
+#define KIND_REPACKS 0x200 /* only for op_end(), so a helper need not know it */
 #define KIND_MORE_KEYS_SHIFT 16
 
 static bool is_pop(enum op_kind kind)
@@ -85,6 +86,7 @@ bool op_begin(struct walk *walk, const struct structure *tree, struct op *op, u6
 	smp_wmb();
 	WRITE_ONCE(shared->expected, op->expected);
 	WRITE_ONCE(shared->kind, op->kind | (op->strike ? KIND_STRIKE : 0) |
+					 (op->repacks ? KIND_REPACKS : 0) |
 					 op->more_keys << KIND_MORE_KEYS_SHIFT);
 	WRITE_ONCE(shared->root, op->root);
 	WRITE_ONCE(shared->parent, op->parent);
@@ -134,6 +136,7 @@ static bool op_load(const struct walk *walk, u64 update, struct op *op)
 	op->expected = READ_ONCE(shared->expected);
 	op->kind = kind & KIND_MASK;
 	op->strike = kind & KIND_STRIKE;
+	op->repacks = kind & KIND_REPACKS;
 	op->more_keys = kind >> KIND_MORE_KEYS_SHIFT;
 	op->root = READ_ONCE(shared->root);
 	op->parent = READ_ONCE(shared->parent);
@@ -235,11 +238,13 @@ static int finish_pops_once(struct walk *walk, const struct op *graft)
 		node = node_at(walk, link);
 		update = update_word(node);
 		if (state_of(update) == DFLAG && op_load(walk, update, &pop) && is_pop(pop.kind)) {
+			u64 bound = walk->bound;
+
 			if (walk_check(walk))
 				return RESTART;
 			swing(walk, &pop, decide(walk, &pop));
 			/* That may have raised the bound, which a walk does not survive. */
-			if (ENV_MORTAL)
+			if (walk->bound != bound)
 				return RESTART;
 		}
 		err = walk_child(walk, node, side, &link);
@@ -253,7 +258,8 @@ static void finish_pops(struct walk *walk, const struct op *graft)
 	smp_mb();
 	if (!READ_ONCE(*pops_seen(walk, graft)))
 		return;
-	for (u32 tries = 0; tries < ENV_RETRIES; tries++)
+	/* Each restart means that others have used up the whole of a bound's slack meanwhile. */
+	for (u32 tries = 0; tries < ENV_RETRIES / 16; tries++)
 		if (finish_pops_once(walk, graft) != RESTART)
 			return;
 }
@@ -283,11 +289,24 @@ int op_help(struct walk *walk, u64 update)
 	return 0;
 }
 
+/* @branch is marked, so its links are final. */
+static void retire_children(struct heap_ctx *ctx, u32 branch)
+{
+	struct karena_tree_node *node = heap_at(&ctx->map, branch);
+
+	for (int side = 0; side < 2; side++) {
+		u32 ref = READ_ONCE(node->child[side]) & ~LEAF;
+
+		if (heap_holds(&ctx->map, ref))
+			epoch_retire(ctx, ref);
+	}
+}
+
 void op_end(struct heap_ctx *ctx, const struct structure *tree, const struct op *op, bool done)
 {
 	enum counter counter = op->kind == OP_UPDATE ? COUNT_TREE_UPDATES : COUNT_ADDED;
 
-	/* First: to die after this strands two nodes, where retiring them twice would harm. */
+	/* First: to die after this strands its nodes, where retiring them twice would harm. */
 	WRITE_ONCE(ctx->slot->op.stage, STAGE_IDLE);
 	/*
 	 * If helpers won every CAS, none of ours was a barrier. Step 4 must come before
@@ -296,14 +315,17 @@ void op_end(struct heap_ctx *ctx, const struct structure *tree, const struct op 
 	smp_mb__after_atomic();
 	if (!done)
 		return;
-	structure_count(tree, ctx, is_delete(op->kind) ? COUNT_TREE_DELETES : counter,
-			1 + op->more_keys);
+	if (!op->repacks)
+		structure_count(tree, ctx, is_delete(op->kind) ? COUNT_TREE_DELETES : counter,
+				1 + op->more_keys);
 	if (op->strike)
 		return;
 	if (op->growth > 0)
 		structure_charge(tree, op->growth);
 	else if (op->growth < 0)
 		structure_credit(tree, -(u32)op->growth);
+	if (op->repacks && !(op->old & LEAF))
+		retire_children(ctx, op->old);
 	epoch_retire(ctx, op->old & ~LEAF);
 	if (op->leaf)
 		epoch_retire(ctx, op->leaf & ~LEAF);
@@ -334,7 +356,7 @@ void tree_recover(struct heap_ctx *heir, struct karena_slot *slot)
 		return;
 	structure_attach(&tree, heir->heap, &info);
 
-	walk.bound = epoch_op_enter(heir);
+	walk.bound = epoch_enter(&heir->reader);
 	if (op_load(&walk, READ_ONCE(slot->op.id), &op) &&
 	    (stage == STAGE_FLAGGED || was_flagged(&walk, &op)))
 		op_end(heir, &tree, &op, op_complete(&walk, &op));

@@ -6,7 +6,7 @@
  * A range is not one moment: it has, in rising order, every key that was there
  * throughout, and only pairs that were there at some time.
  *
- * Progress: wait-free in the kernel, else lock-free.
+ * Progress: lock-free.
  */
 #include "tree_node.h"
 

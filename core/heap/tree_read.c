@@ -8,50 +8,70 @@
  * if it left its key's prefix on the way, when the link by which it did was in the tree.
  *
  * The same goes for a nearest key, if that and the given key both belong in one leaf.
- * Otherwise the answer depends on many words. These are then read twice, and as none
- * recurs, it takes effect between the readings.
+ * Otherwise the answer depends on many words: the links to the leaf, its live word, and
+ * perhaps the same of its neighbour. These are then read twice, and as none recurs, it takes
+ * effect between the readings.
  *
- * Progress: in the kernel, lookups are wait-free. All else is lock-free.
+ * Progress: lock-free. A query starts again only if a word has changed between its readings,
+ * or if others have moved the epoch past its bound.
  */
 #include "tree_node.h"
 
-/* Go to the leaf where @key would be, and get its parent's pivot. -ENOENT if there is none. */
-static __always_inline int find_leaf(enum karena_tree_form form, struct walk *walk, u128 key,
-				     struct leaf *leaf, u128 *pivot)
+/* The links that a walk has taken, from a branch down to a leaf; and that leaf's live word. */
+struct trail {
+	u32 links[MAX_BRANCHES + 1];
+	u32 *last;
+	u32 live;
+};
+
+/* Go to the leaf where @key would be, and note the way in any @trail. -ENOENT if there is none. */
+static __always_inline int descend(enum karena_tree_form form, struct walk *walk, u128 key,
+				   struct trail *trail, u32 *leaf)
 {
-	u32 link, left = max_branches(form) - SENTINELS;
-	int err = walk_child(walk, node_at(walk, walk->root), 0, &link);
+	u32 link, sentinel, left = max_branches(form) - SENTINELS;
+	u32 *last = trail ? trail->links + SENTINELS : NULL;
+	int err = walk_peek(walk, walk->root, 0, &sentinel);
 
-	if (err)
-		return err;
-	if (link & LEAF)
-		return -ENOENT;
-	*pivot = key_max(form);
-	err = walk_child(walk, heap_at(&walk->map, link), 0, &link);
-	if (err)
-		return err;
+	if (unlikely(err || sentinel & LEAF))
+		return err ?: -ENOENT;
+	err = walk_peek(walk, sentinel, 0, &link);
+	while (likely(!err) && !(link & LEAF)) {
+		bool side = key_less(form, pivot_of(form, heap_at(&walk->map, link)), key);
 
-	while (!(link & LEAF)) {
-		struct karena_tree_node *node = heap_at(&walk->map, link);
-
-		if (unlikely(!left--))
+		if (unlikely(trail ? last == trail->links + max_branches(form) : !left--))
 			return -EUCLEAN;
-		*pivot = pivot_of(form, node);
-		err = walk_either(walk, node, key_less(form, *pivot, key), &link);
-		if (unlikely(err))
-			return err;
+		if (trail)
+			*last++ = link;
+		err = walk_peek(walk, link, side, &link);
 	}
-	*leaf = leaf_read(form, node_at(walk, link));
-	return 0;
+	if (trail) {
+		trail->links[0] = walk->root;
+		trail->links[1] = sentinel;
+		trail->last = last;
+		*last = link;
+	}
+	*leaf = link;
+	return err;
+}
+
+static __always_inline int find_leaf(enum karena_tree_form form, struct walk *walk, u128 key,
+				     struct trail *trail, struct leaf *leaf)
+{
+	u32 link = 0;
+	int err = descend(form, walk, key, trail, &link);
+
+	err = walk_check(walk) ?: err;
+	if (likely(!err))
+		*leaf = leaf_read(form, node_at(walk, link));
+	return err;
 }
 
 static __always_inline int try_lookup(enum karena_tree_form form, struct walk *walk, u128 key,
 				      u64 *value)
 {
 	struct leaf leaf;
-	u128 pivot;
 	u64 *pair;
-	int err = find_leaf(form, walk, key, &leaf, &pivot);
+	int err = find_leaf(form, walk, key, NULL, &leaf);
 
 	if (err)
 		return err;
@@ -90,144 +110,102 @@ static __always_inline u32 nearest_in(struct position position, bool up)
 	return position.below ? 1U << ilog2(position.below) : 0;
 }
 
-/* The links and live words that a walk has read, to be compared when it is made again. */
-struct trace {
-	u32 words[2 * MAX_BRANCHES + 2];
-	u32 count;
-	u32 known; /* from the first reading, during the second; else 0 */
-	struct leaf leaf;
-	u32 found; /* the bit of a pair in @leaf */
-};
-
-static __always_inline int trace_word(struct trace *trace, u32 word)
+/* The second reading. A node only ever moves up, so a link cannot have changed sides. */
+static __always_inline bool still_holds(enum karena_tree_form form, const struct walk *walk,
+					const struct trail *trail)
 {
-	if (trace->count == ARRAY_SIZE(trace->words))
+	for (const u32 *at = trail->links; at != trail->last; at++) {
+		struct karena_tree_node *node = heap_at(&walk->map, *at);
+
+		if (link_of(node, 0) != at[1] && link_of(node, 1) != at[1])
+			return false;
+	}
+	return leaf_glance(form, node_at(walk, *trail->last)).live == trail->live;
+}
+
+/* The leaf at the end of @first has no pair on the wanted side, so its neighbour has the answer. */
+static __always_inline int find_neighbour(enum karena_tree_form form, struct walk *walk,
+					  const struct trail *first, u128 key, bool up, void *pair)
+{
+	struct trail second __uninitialized;
+	const u32 *turn = first->last;
+	u32 *last = second.links;
+	struct leaf leaf;
+	int err = 0;
+
+	/* Back to the last branch that has keys on that side. */
+	do {
+		if (--turn < first->links + SENTINELS)
+			return still_holds(form, walk, first) ? -ENOENT : RESTART;
+	} while (key_less(form, pivot_of(form, heap_at(&walk->map, *turn)), key) == up);
+
+	*last = *turn;
+	for (bool side = up; !err && !(*last & LEAF); last++, side = !up) {
+		if (unlikely(last == second.links + MAX_BRANCHES))
+			return walk_check(walk) ?: -EUCLEAN;
+		err = walk_peek(walk, *last, side, last + 1);
+	}
+	err = walk_check(walk) ?: err;
+	if (err)
+		return err;
+	leaf = leaf_glance(form, node_at(walk, *last));
+	second.last = last;
+	second.live = leaf.live;
+	if (!leaf_is_sound(form, &leaf))
 		return -EUCLEAN;
-	if (trace->known && (trace->count == trace->known || trace->words[trace->count] != word))
+	if (!still_holds(form, walk, first) || !still_holds(form, walk, &second))
 		return RESTART;
-	trace->words[trace->count++] = word;
+	if (pair)
+		leaf_export(form, &leaf, 1U << (up ? __ffs(leaf.live) : ilog2(leaf.live)), pair);
 	return 0;
 }
 
-static __always_inline int follow(struct walk *walk, struct trace *trace,
-				  struct karena_tree_node *node, bool side, u32 *link)
+/* A copy of the walk, which spares the usual case a frame. The next attempt raises the bound. */
+static noinline int try_neighbour(enum karena_tree_form form, struct walk walk,
+				  const struct trail *first, u128 key, bool up, void *pair)
 {
-	int err = walk_either(walk, node, side, link);
-
-	return err ? err : trace_word(trace, *link);
+	return FOR_FORM(form, find_neighbour, &walk, first, key, up, pair);
 }
 
-static __always_inline int trace_nearest(enum karena_tree_form form, struct walk *walk,
-					 struct trace *trace, u128 key, bool up)
-{
-	struct karena_tree_node *turn = NULL; /* the last branch with keys on the wanted side */
-	u32 link;
-	int err;
-
-	trace->count = 0;
-	err = follow(walk, trace, node_at(walk, walk->root), 0, &link);
-	if (err)
-		return err;
-	if (link & LEAF)
-		return -ENOENT;
-	err = follow(walk, trace, node_at(walk, link), 0, &link);
-
-	/* Ends when the trace is full, if not before. */
-	while (!err) {
-		struct karena_tree_node *node = node_at(walk, link);
-
-		if (!(link & LEAF)) {
-			bool side = key_less(form, pivot_of(form, node), key);
-
-			if (side != up)
-				turn = node;
-			err = follow(walk, trace, node, side, &link);
-			continue;
-		}
-		trace->leaf = leaf_read(form, node);
-		trace->found = nearest_in(leaf_position(form, &trace->leaf, key), up);
-		err = trace_word(trace, trace->leaf.live);
-		if (err || trace->found)
-			break;
-		if (!turn)
-			return -ENOENT;
-		/* All its keys lie beyond @key, which thus leads to the nearest. */
-		err = follow(walk, trace, turn, up, &link);
-		turn = NULL;
-	}
-	return err;
-}
-
-static int read_once_more(enum karena_tree_form form, struct walk *walk, struct trace *trace,
-			  u128 key, bool up)
-{
-	return FOR_FORM(form, trace_nearest, walk, trace, key, up);
-}
-
-static noinline int nearest_by_two_readings(const struct structure *tree, struct heap_ctx *ctx,
-					    u128 key, bool up, void *pair)
-{
-	struct trace trace __uninitialized;
-	struct walk walk;
-	int err = walk_begin(&walk, tree, ctx);
-
-	for (u32 tries = 0; err == RESTART && tries < ENV_RETRIES; tries++) {
-		trace.known = 0;
-		err = read_once_more(tree->form, &walk, &trace, key, up);
-		if (err && err != -ENOENT)
-			continue;
-		trace.known = trace.count;
-		err = read_once_more(tree->form, &walk, &trace, key, up);
-	}
-	if (!err && pair)
-		leaf_export(tree->form, &trace.leaf, trace.found, pair);
-	return walk_end(&walk, err);
-}
-
-/* RESTART if one leaf does not decide it. */
 static __always_inline int try_nearest(enum karena_tree_form form, struct walk *walk, u128 key,
 				       bool up, void *pair)
 {
-	struct position position;
+	struct trail trail __uninitialized;
 	struct leaf leaf;
-	u128 pivot;
 	u32 found;
-	int err = find_leaf(form, walk, key, &leaf, &pivot);
+	int err = find_leaf(form, walk, key, &trail, &leaf);
 
 	if (err)
 		return err;
-	position = leaf_position(form, &leaf, key);
-	found = nearest_in(position, up);
-	if (!found || !branch_covers(form, pivot, key))
+	found = nearest_in(leaf_position(form, &leaf, key), up);
+	trail.live = leaf.live;
+	if (!found)
+		return try_neighbour(form, *walk, &trail, key, up, pair);
+	if (!branch_covers(form, pivot_of(form, heap_at(&walk->map, trail.last[-1])), key) &&
+	    !still_holds(form, walk, &trail))
 		return RESTART;
 	if (pair)
 		leaf_export(form, &leaf, found, pair);
 	return 0;
 }
 
-static __always_inline int nearest_in_one_leaf(enum karena_tree_form form,
-					       const struct structure *tree, struct heap_ctx *ctx,
-					       u128 key, bool up, void *pair)
+static __always_inline int nearest(enum karena_tree_form form, const struct structure *tree,
+				   struct heap_ctx *ctx, u128 key, bool up, void *pair)
 {
 	struct walk walk;
 	int err = walk_begin(&walk, tree, ctx);
 
-	if (err == RESTART)
+	for (u32 tries = 0; err == RESTART && tries < ENV_RETRIES; tries++)
 		err = try_nearest(form, &walk, key, up, pair);
 	return walk_end(&walk, err);
 }
 
 int tree_nearest(const struct structure *tree, struct heap_ctx *ctx, u128 key, bool up, void *pair)
 {
-	int err = FOR_FORM(tree->form, nearest_in_one_leaf, tree, ctx, key, up, pair);
-
-	if (likely(err != -EAGAIN))
-		return err;
-	return nearest_by_two_readings(tree, ctx, key, up, pair);
+	return FOR_FORM(tree->form, nearest, tree, ctx, key, up, pair);
 }
 
 int tree_end(const struct structure *tree, struct heap_ctx *ctx, bool greatest, void *pair)
 {
-	return nearest_by_two_readings(tree, ctx, greatest ? key_max(tree->form) : 0, !greatest,
-				       pair);
+	return tree_nearest(tree, ctx, greatest ? key_max(tree->form) : 0, !greatest, pair);
 }

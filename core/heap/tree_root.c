@@ -10,7 +10,8 @@
 u32 tree_leaf_pairs(const struct heap *heap, enum karena_tree_form form)
 {
 	const struct karena_heap_geometry *geometry = &heap->geometry;
-	u64 kept = (u64)max_t(u32, geometry->kernel_slots, 8) *
+	/* All but the first of the kernel's slots are CPUs'. */
+	u64 kept = (u64)(max_t(u32, geometry->kernel_slots, 9) - 1) *
 		   max_t(u32, geometry->retire_threshold, 64);
 
 	if (form == KARENA_TREE_CLASSIC)

@@ -89,6 +89,9 @@ struct karena_structure {
 	atomic_t users; /* the consumer's file, and ioctls that are running */
 	/* Under the heap's lock: */
 	enum karena_structure_state state;
+	u64 deletes_at_repack;
+	unsigned long repacked_at;
+	unsigned int repacks_left;
 	unsigned int keepers; /* files that have it in their kept */
 	struct list_head listed;
 	struct rcu_head rcu;
@@ -107,6 +110,10 @@ struct karena_sweeper {
 	unsigned long period;
 	unsigned long collected_at; /* the caches of idle threads */
 	unsigned long tidied_at, tidy_took;
+	/* Of the latest trim that nobody asked for by name; it took 0 unless it freed no chunk. */
+	unsigned long fruitless_at, fruitless_took;
+	u64 fruitless_use; /* bytes in use then */
+	u64 freed; /* the trimmer's count then */
 };
 
 struct karena_heap {
@@ -184,6 +191,8 @@ void karena_sweep_start(struct karena_heap *heap);
 void karena_sweep_stop(struct karena_heap *heap);
 /* With the heap's lock. With @all, as if every class had run out. */
 void karena_sweep(struct karena_heap *heap, bool all);
+/* With the heap's lock: keep chunks for repacks, if any structure may need one. */
+void karena_sweep_reserve(struct karena_heap *heap);
 /* In any context: an allocation has failed, so sweep soon. */
 void karena_sweep_hurry(struct karena_heap *heap);
 /* With the heap's lock: the heap_barrier_fn of the module. */

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * A sweep is the work that a kfunc may not do, because it has no bound or needs another
- * CPU. Each one frees what idle CPUs and dead threads have retired. When few chunks are
- * free it also trims, so that free memory can serve another size before that runs out.
- * Once an allocation has found no chunk, it first empties all idle caches.
+ * CPU. Each one frees what idle CPUs and dead threads have retired, and what idle threads
+ * have if that is much. When few chunks are free it also trims, so that free memory can serve
+ * another size before that runs out. It repacks a tree that is near its limit. Once an allocation
+ * has found no chunk, it first empties all idle caches, and repacks all trees.
  */
 #include <linux/cleanup.h>
 #include <linux/cpu.h>
@@ -12,6 +13,7 @@
 
 #include "core/heap/epoch.h"
 #include "core/heap/handover.h"
+#include "core/heap/tree.h"
 #include "heap.h"
 #include "kmod/barrier.h"
 
@@ -22,6 +24,17 @@
 #define FEW_CHUNKS_SHARE 8
 /* Trims that no failure has asked for take at most this part of a CPU's time. */
 #define TIDY_TIME_SHARE 8
+/* And those that free no chunk this part, unless a chunk's worth has been freed since. */
+#define FRUITLESS_TIME_SHARE 32
+/* A tree is near its limit within this part of that. */
+#define NEAR_SHARE 16
+#define REPACK_TRIES 4
+#define REPACK_PAUSE msecs_to_jiffies(100)
+#define MOST_SPARED_CHUNKS 64
+#define KEYS_FOR_RESERVE 4096
+/* Threads' retired blocks are much if, as large leaves, they would be this part of the heap. */
+#define RETIRED_SHARE 32
+#define RETIRED_BYTES 512
 
 struct visit {
 	struct karena_heap *heap;
@@ -117,6 +130,100 @@ static bool has_passed(unsigned long since, unsigned long interval)
 	return jiffies - since >= interval;
 }
 
+static bool has_few_chunks(const struct karena_heap *heap)
+{
+	u32 few = heap->core.nr_chunks / FEW_CHUNKS_SHARE;
+
+	return alloc_free_chunks(&heap->core, few + 1) <= few;
+}
+
+/* A trim sorts all free blocks. If a few live ones pin each chunk, it would do so again and again. */
+static void trim_unless_fruitless(struct karena_heap *heap, u64 wanted)
+{
+	struct karena_sweeper *sweeper = &heap->sweeper;
+	unsigned long start = jiffies;
+	struct karena_heap_stats before;
+
+	heap_stats(&heap->core, &before);
+	if (!has_passed(sweeper->fruitless_at, sweeper->fruitless_took * FRUITLESS_TIME_SHARE) &&
+	    before.in_use + KARENA_CHUNK_SIZE > sweeper->fruitless_use)
+		return;
+	alloc_trim(&heap->core, &sweeper->trimmer, wanted);
+	sweeper->fruitless_at = jiffies;
+	sweeper->fruitless_use = before.in_use;
+	/* One that has only met a tick was no burden. */
+	sweeper->fruitless_took = 0;
+	if (sweeper->fruitless_at - start > 1 && sweeper->trimmer.freed == sweeper->freed)
+		sweeper->fruitless_took = sweeper->fruitless_at - start;
+	sweeper->freed = sweeper->trimmer.freed;
+}
+
+static bool is_near_limit(const struct structure *tree)
+{
+	return structure_is_limited(tree) && structure_charged(tree) + RETIRED_BYTES * 2 >=
+						     tree->max_bytes - tree->max_bytes / NEAR_SHARE;
+}
+
+/* One that was cut short is tried again a few times, as a reader may have left meanwhile. */
+static void repack_if_due(struct karena_structure *tree, struct tree_pass *pass)
+{
+	if (tree_repack_is_due(&tree->core, &tree->deletes_at_repack))
+		tree->repacks_left = REPACK_TRIES;
+	else if (!tree->repacks_left || !has_passed(tree->repacked_at, REPACK_PAUSE))
+		return;
+	tree->repacks_left--;
+	if (tree_repack(&tree->core, &tree->heap->janitor, pass))
+		tree->repacks_left = 0;
+	tree->repacked_at = jiffies;
+}
+
+/* A repack takes chunks before it frees any, so one tree's limit is no reason to take the last. */
+static void repack_trees(struct karena_heap *heap, bool ran_out)
+{
+	u32 spared = clamp(heap->core.nr_chunks / FEW_CHUNKS_SHARE, 1, MOST_SPARED_CHUNKS);
+	struct tree_pass pass = { &heap->sweeper.trimmer, ran_out ? 0 : spared };
+	struct karena_structure *structure;
+
+	list_for_each_entry(structure, &heap->directory, listed)
+		if (ran_out || is_near_limit(&structure->core))
+			repack_if_due(structure, &pass);
+	tree_pass_end(&heap->janitor, &pass);
+}
+
+/* When room is short, only trees that are large enough to repay the reserve may keep it. */
+void karena_sweep_reserve(struct karena_heap *heap)
+{
+	struct alloc_trimmer *trimmer = &heap->sweeper.trimmer;
+	struct karena_structure *structure;
+	bool any = false;
+	u64 keys = 0;
+
+	list_for_each_entry(structure, &heap->directory, listed) {
+		if (tree_is_packed(&structure->core)) {
+			any = true;
+			keys += tree_count(&structure->core);
+		}
+	}
+	if (any && (keys >= KEYS_FOR_RESERVE || !has_few_chunks(heap)))
+		alloc_reserve(&heap->core, trimmer);
+	else
+		while (alloc_unreserve(&heap->core, trimmer))
+			;
+}
+
+static bool threads_have_retired_much(const struct karena_heap *heap)
+{
+	u64 theirs = epoch_pending(&heap->core) - READ_ONCE(heap->janitor.slot->retired_count);
+
+	return theirs > heap->core.geometry.bytes / RETIRED_SHARE / RETIRED_BYTES;
+}
+
+static void collect_from_threads(struct karena_heap *heap)
+{
+	handover_collect(&heap->janitor, karena_heap_barrier);
+	heap->sweeper.collected_at = jiffies;
+}
+
 void karena_sweep(struct karena_heap *heap, bool all)
 {
 	struct karena_sweeper *sweeper = &heap->sweeper;
@@ -126,33 +233,46 @@ void karena_sweep(struct karena_heap *heap, bool all)
 	lockdep_assert_held(&heap->lock);
 	visit_cpus(heap, all || ran_out);
 	/* This interrupts each thread, and a thread may ask for a sweep with each failed push. */
-	if (all || (ran_out && has_passed(sweeper->collected_at, HURRIED_PERIOD))) {
-		handover_collect(&heap->janitor, karena_heap_barrier);
-		sweeper->collected_at = jiffies;
-	}
+	if (all || (ran_out && has_passed(sweeper->collected_at, HURRIED_PERIOD)))
+		collect_from_threads(heap);
 	karena_structures_reap(heap);
 
 	epoch_drain(&heap->janitor);
 	if (epoch_evict(&heap->core, karena_heap_barrier))
 		epoch_drain(&heap->janitor);
 	alloc_flush(&heap->janitor);
+	if (all)
+		alloc_trim(&heap->core, &sweeper->trimmer, 0);
+	else if (ran_out)
+		trim_unless_fruitless(heap, wanted);
+	repack_trees(heap, ran_out);
+	karena_sweep_reserve(heap);
+	/* The trim may have been left out, or the chunk that it freed be in the reserve. */
 	if (all || ran_out)
-		alloc_trim(&heap->core, &sweeper->trimmer, all ? 0 : wanted);
+		alloc_share(&heap->core, &sweeper->trimmer);
 	if (ran_out)
 		sweeper->period = HURRIED_PERIOD;
 }
 
-/* After a burst, all chunks may belong to one size though none of its blocks is in use. */
+/*
+ * Make room before a kfunc misses it. After a burst, all chunks may belong to one size though none
+ * of its blocks is in use; and each idle thread keeps the blocks that it has retired last.
+ */
 static void tidy(struct karena_heap *heap)
 {
 	struct karena_sweeper *sweeper = &heap->sweeper;
-	u32 few = heap->core.nr_chunks / FEW_CHUNKS_SHARE;
 	unsigned long start = jiffies;
 
-	if (!has_passed(sweeper->tidied_at, sweeper->tidy_took * (TIDY_TIME_SHARE - 1)) ||
-	    alloc_free_chunks(&heap->core, few + 1) > few)
+	if (!has_passed(sweeper->tidied_at, sweeper->tidy_took * (TIDY_TIME_SHARE - 1)))
 		return;
-	alloc_trim(&heap->core, &sweeper->trimmer, 0);
+	if (threads_have_retired_much(heap)) {
+		collect_from_threads(heap);
+		epoch_drain(&heap->janitor);
+		alloc_flush(&heap->janitor);
+	} else if (!has_few_chunks(heap)) {
+		return;
+	}
+	trim_unless_fruitless(heap, 0);
 	sweeper->tidied_at = jiffies;
 	sweeper->tidy_took = sweeper->tidied_at - start;
 }

@@ -110,15 +110,20 @@ static void read_and_die(int index)
 MODEL_TEST(a_dead_readers_reads_come_before_the_free, setup, { replace, NULL, read_and_die },
 	   finish, 1000)
 
-/* The module's contexts reserve all epochs to come, and a guard then reserves only a few. */
+/* A long section reserves many epochs ahead, and the next then reserves only a few. */
 static void read_with_a_falling_bound(int index)
 {
-	struct heap_ctx *ctx = &h->ctx[index];
+	struct epoch_reader *reader = &h->ctx[index].reader;
 
 	for (int i = 0; i < 4; i++) {
-		model_set_kernel(i % 2 == 0);
-		read_block(&ctx->reader, epoch_op_enter(ctx));
-		epoch_exit(&ctx->reader);
+		u64 bound = epoch_enter(reader);
+
+		if (i % 2 == 0) {
+			env_fetch_add(&h->heap.header->epoch, 64 * EPOCH_STEP);
+			bound = epoch_extend(reader);
+		}
+		read_block(reader, bound);
+		epoch_exit(reader);
 	}
 }
 

@@ -148,6 +148,13 @@ static void look(int index)
 	}
 }
 
+static void repack(int index)
+{
+	model_set_kernel(true);
+	for (int i = 0; i < CHANGES; i++)
+		call(index, REPACK, key_of(model_random(KEYS)));
+}
+
 static void verify(int index)
 {
 	assert(!test_verify(h, tree));
@@ -171,6 +178,20 @@ static void finish(void)
 MODEL_TEST(no_change_is_lost_or_made_twice, setup, { change, change, change, verify }, finish, 1500)
 MODEL_TEST(readers_see_whole_nodes, setup, { change, change, look, look }, finish, 1000)
 MODEL_TEST(a_dead_writer_spoils_nothing, setup, { change_and_die, change, change }, finish, 1000)
+
+/* Every key, and then half of them deleted, which leaves sparse leaves side by side. */
+static void setup_sparse(void)
+{
+	setup();
+	for (int i = 0; i < KEYS; i++)
+		insert(0, i);
+	for (int i = 0; i < KEYS; i++)
+		if (model_random(2))
+			present[i] -= !call(0, DELETE, key_of(i)).ret;
+}
+
+MODEL_TEST(a_join_loses_and_revives_nothing, setup_sparse, { repack, change, change, look }, finish,
+	   1000)
 
 /* All on one key, so that each helps the others while they reuse their descriptors. */
 

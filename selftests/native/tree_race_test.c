@@ -77,6 +77,18 @@ static void race_begin(struct race *race, u32 present)
 			race->values[i] = FIRST_VALUE;
 }
 
+/* Delete those keys, as a program does that never joins leaves. */
+static void race_thin_out(struct race *race, u32 deleted)
+{
+	struct structure tree = *race->tree;
+
+	tree.leaf_pairs = 1;
+	for (u32 i = 0; i < KEYS; i++)
+		if (deleted >> i & 1 &&
+		    !tree_delete(&tree, race->h->ctx, tree_model_key(&tree, keys[i]), NULL))
+			race->values[i] = 0;
+}
+
 /* All of one user's calls must be planned together. */
 static void plan(struct user *user, enum tree_verb verb, u64 key)
 {
@@ -138,7 +150,8 @@ static void plan_at_random(struct race *race, struct actor *actors, struct prng 
 	/* Some histories use a few keys at one end, where they collide more. */
 	u32 from = prng_below(prng, KEYS - 1), span = 2 + prng_below(prng, KEYS - 1 - from);
 
-	race_begin(race, prng_next(prng));
+	race_begin(race, prng_next(prng) | prng_next(prng));
+	race_thin_out(race, prng_next(prng) & prng_next(prng));
 	for (u32 i = 0; i < USERS; i++) {
 		for (u32 n = 0; n < 5; n++)
 			plan(&race->users[i],
@@ -195,6 +208,7 @@ static const struct change {
 	enum tree_verb verb;
 	u64 key;
 	u32 present;
+	u32 deleted; /* of those, beforehand and with no join */
 } changes[] = {
 	{ INSERT, 17, 0 }, /* the first key */
 	{ INSERT, 17, INNER_KEYS & ~4 }, /* beside a leaf */
@@ -204,6 +218,7 @@ static const struct change {
 	{ DELETE, 18, 0x3e }, /* from a leaf that has others */
 	{ DELETE, 17, INNER_KEYS },
 	{ DELETE, 17, 4 }, /* the last key */
+	{ REPACK, 27, INNER_KEYS, .deleted = 0xda },
 	{ POP_MIN, 0, INNER_KEYS },
 	{ POP_MAX, 0, INNER_KEYS },
 	{ POP_BELOW, 30, INNER_KEYS },
@@ -223,11 +238,14 @@ static void freeze_at_each_step(struct __test_metadata *_metadata, enum fate fat
 		struct frozen *frozen;
 		u64 step = 0;
 
+		if (c->verb == REPACK && shape.form == KARENA_TREE_CLASSIC)
+			continue;
 		do {
 			struct structure *other;
 			struct race race;
 
 			race_begin(&race, c->present);
+			race_thin_out(&race, c->deleted);
 			plan(race.users, c->verb, c->key);
 			frozen = freeze_at(use, race.users, ++step);
 			if (frozen && fate != IS_RESUMED)
@@ -403,6 +421,7 @@ static void overtake(struct __test_metadata *_metadata, struct change query, str
 		struct race race;
 
 		race_begin(&race, query.present);
+		race_thin_out(&race, query.deleted);
 		plan(race.users, query.verb, query.key);
 		frozen = freeze_at(use, race.users, ++step);
 		call_now(&race, first.verb, first.key);
@@ -435,6 +454,15 @@ TEST_F(race, a_sweeper_spares_an_entry_that_was_just_refreshed)
 {
 	overtake(_metadata, (struct change){ DELETE_IF, 17, INNER_KEYS },
 		 (struct change){ ADD, 17 }, (struct change){ LOOKUP, 17 });
+}
+
+TEST_F(race, a_join_keeps_what_happens_to_either_leaf_meanwhile)
+{
+	const struct change join = { REPACK, 27, INNER_KEYS, .deleted = 0xda };
+
+	overtake(_metadata, join, (struct change){ ADD, 27 }, (struct change){ LOOKUP, 27 });
+	overtake(_metadata, join, (struct change){ DELETE, 31 }, (struct change){ INSERT, 29 });
+	overtake(_metadata, join, (struct change){ POP_MIN }, (struct change){ INSERT, 0 });
 }
 
 /* Even keys stay, with their key as value; the users add and remove odd ones. */

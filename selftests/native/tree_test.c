@@ -2,6 +2,7 @@
 /* Each form of tree with one user at a time: its answers, its shape and its memory. */
 #include <kselftest_harness.h>
 
+#include "churn.h"
 #include "core/heap/tree_node.h"
 #include "lib/tree_model.h"
 
@@ -18,12 +19,13 @@ FIXTURE_VARIANT(tree)
 	enum karena_tree_form form;
 	u32 rising_leaf; /* pairs in each leaf, when the keys are consecutive */
 	u32 usual_bytes; /* a key, at most, when the keys are consecutive or random */
+	u32 churned_bytes; /* and when they come and go */
 	u32 worst_bytes;
 };
 
-FIXTURE_VARIANT_ADD(tree, classic){ KARENA_TREE_CLASSIC, 1, 64, 64 };
-FIXTURE_VARIANT_ADD(tree, fast){ KARENA_TREE_FAST, 16, 26, 160 };
-FIXTURE_VARIANT_ADD(tree, wide){ KARENA_TREE_WIDE, 16, 40, 176 };
+FIXTURE_VARIANT_ADD(tree, classic){ KARENA_TREE_CLASSIC, 1, 64, 64, 64 };
+FIXTURE_VARIANT_ADD(tree, fast){ KARENA_TREE_FAST, 16, 26, 42, 160 };
+FIXTURE_VARIANT_ADD(tree, wide){ KARENA_TREE_WIDE, 16, 40, 64, 176 };
 
 static void start(FIXTURE_DATA(tree) * self, enum karena_tree_form form, u64 bytes)
 {
@@ -146,14 +148,55 @@ TEST_F(tree, the_worst_keys_are_as_deep_as_they_have_bits)
 	empty(_metadata, self, powers, bits + 1);
 }
 
-TEST_F(tree, leaves_shrink_when_most_of_their_keys_go)
+TEST_F(tree, leaves_shrink_and_join_when_most_of_their_keys_go)
 {
 	fill(_metadata, self, rising, 4096);
 	for (u64 i = 0; i < 4096; i++)
 		if (i % 16)
 			ASSERT_EQ(0, tree_delete(self->tree, self->ctx, KEY(rising, i), NULL));
-	ASSERT_EQ(256 * variant->worst_bytes, test_tree_bytes(self->tree));
-	ASSERT_EQ(self->baseline + 256 * variant->worst_bytes, test_heap_quiesce(self->h));
+	ASSERT_LE(test_tree_bytes(self->tree), 256 * variant->churned_bytes);
+	ASSERT_EQ(self->baseline + test_tree_bytes(self->tree), test_heap_quiesce(self->h));
+	ASSERT_EQ(0, test_verify(self->h, self->tree));
+	ASSERT_EQ(256, tree_count(self->tree));
+}
+
+TEST_F(tree, no_keys_take_more_than_a_leaf_and_a_branch_each)
+{
+	u32 count = 64 * key_words(variant->form) + 1;
+
+	fill(_metadata, self, powers, count);
+	ASSERT_LE(test_tree_bytes(self->tree), count * variant->worst_bytes);
+}
+
+static void churn_within_bounds(struct __test_metadata *_metadata, struct structure *tree,
+				struct heap_ctx *ctx, struct churn churn, u64 bytes_a_key)
+{
+	static u128 keys[4000];
+
+	for (churn.live = ARRAY_SIZE(keys); churn.made < SCALED(30) * churn.live; churn.made++) {
+		u128 *key = &keys[churn_place(&churn)];
+
+		if (churn.made >= churn.live)
+			ASSERT_EQ(0, tree_delete(tree, ctx, *key, NULL));
+		*key = churn_key(&churn);
+		if (is_wide(tree->form))
+			*key = key_of_halves(*key, churn_mix(*key));
+		ASSERT_EQ(0, tree_insert(tree, ctx, *key, 0));
+		if (churn.made % 500 == 0)
+			ASSERT_LE(test_tree_bytes(tree), churn.live * bytes_a_key);
+	}
+}
+
+/* The manual's figure has room for half as much again, in free blocks of the wrong size. */
+TEST_F(tree, memory_levels_off_whatever_the_keys_and_their_lifetimes)
+{
+	for (u32 i = 0; i < CHURN_PATTERNS * CHURN_LIFETIMES; i++) {
+		start(self, variant->form, 2 << 20);
+		churn_within_bounds(_metadata, self->tree, self->ctx,
+				    (struct churn){ i % CHURN_PATTERNS, i / CHURN_PATTERNS },
+				    variant->churned_bytes);
+		ASSERT_EQ(0, test_verify(self->h, self->tree));
+	}
 }
 
 TEST_F(tree, the_greatest_key_is_not_the_sentinel)

@@ -310,6 +310,23 @@ TEST(a_stopped_reader_holds_few_own_objects_if_their_births_are_given)
 	ASSERT_EQ(0, freed[1]);
 }
 
+TEST(own_objects_are_freed_again_soon_after_a_stall)
+{
+	struct karena_guard guard;
+	struct heap_rig rig;
+	int freed = 0;
+
+	heap_rig_open(&rig, 1 << 20, false, NULL);
+	ASSERT_EQ(0, karena_epoch__enter(rig.heap, &guard));
+	for (int n = 0; n < 20000; n++)
+		ASSERT_EQ(0, karena_epoch__retire_own(rig.heap, &freed, count_free, 0));
+	karena_epoch__exit(&guard);
+	ASSERT_EQ(0, freed);
+	for (int n = 0; n < 64; n++)
+		ASSERT_EQ(0, karena_epoch__retire_own(rig.heap, &freed, count_free, 0));
+	ASSERT_GE(freed, 20000);
+}
+
 TEST(one_trim_frees_an_own_object_that_an_idle_thread_lingers_over)
 {
 	struct karena_guard guard;

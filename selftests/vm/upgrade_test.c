@@ -6,7 +6,7 @@
 #include <kselftest_harness.h>
 #include <sys/ioctl.h>
 
-#include "lib/task.h"
+#include "lib/heap_rig.h"
 #include "upgrade.h"
 #include "upgrade1.skel.h"
 #include "upgrade2.skel.h"
@@ -212,6 +212,18 @@ FIXTURE_SETUP(wrong)
 FIXTURE_TEARDOWN(wrong)
 {
 	clean_up();
+}
+
+TEST_F(wrong, a_version_that_asks_for_another_size_gets_the_heap_as_it_is)
+{
+	KARENA_OPTS(karena_heap_opts, larger, .bytes = 2 << 20);
+	struct version version = version_open(2);
+	struct karena_heap *heap = karena_heap__open_for(version.object, NAME, &larger);
+
+	ASSERT_NE(NULL, heap);
+	ASSERT_EQ(heap_stats_of(self->heap).capacity, heap_stats_of(heap).capacity);
+	ASSERT_EQ(0, bpf_object__load(version.object));
+	ASSERT_FAILS(EEXIST, "bytes", karena_heap__open_or_create(NAME, &larger));
 }
 
 TEST_F(wrong, an_object_that_was_given_no_arena_does_not_load)

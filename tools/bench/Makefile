@@ -5,17 +5,17 @@
 include ../../scripts/common.mk
 include ../go/rules.mk
 
-native := $(call objects,$(filter-out many_cpus.c guest.c simulated.c %.bpf.c,$(wildcard *.c *.cpp)))
-guest := $(call objects,guest.c bench.c)
+native := $(call objects,$(filter-out many_cpus.c guest%.c simulated.c %.bpf.c,$(wildcard *.c *.cpp)))
+guest := $(call objects,guest.c guest_tree.c bench.c)
 
 .PHONY: all
 all: $(O)/bench/native $(O)/bench/guest $(O)/bench/many_cpus $(O)/bench/simulated $(O)/bench/go
 
-$(call objects,guest.c): | $(call skeletons,cases.bpf.c)
+$(call objects,guest.c guest_tree.c): | $(call skeletons,cases.bpf.c)
 $(call objects,capacity.c): | $(call skeletons,capacity.bpf.c)
 $(call objects,timed.c): | $(call skeletons,ringbuf.bpf.c)
 $(call objects,channel.c): CPPFLAGS += $(addprefix -isystem ,$(wildcard /usr/include/iceoryx/v*))
-$(call objects,tree.cpp): CXXFLAGS += -DNDEBUG
+$(call objects,tree.cpp): CXXFLAGS += -DNDEBUG -I$(top)/selftests/include
 # g++ defines this one itself.
 $(call objects,$(wildcard *.cpp)): USER_FLAGS := -U_GNU_SOURCE $(USER_FLAGS)
 

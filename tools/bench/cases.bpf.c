@@ -39,7 +39,14 @@ struct {
 	__type(value, __u64);
 } path_ids SEC(".maps");
 
-__u64 channel, queue, tree, classic, store;
+struct {
+	__uint(type, BPF_MAP_TYPE_HASH);
+	__uint(max_entries, KEYS);
+	__type(key, __u64);
+	__type(value, __u64);
+} hash SEC(".maps");
+
+__u64 heap, channel, queue, tree, classic, store;
 struct burst bursts[MAX_PRODUCERS];
 struct prefix keys[KEYS];
 struct prefix6 addresses[KEYS];
@@ -158,6 +165,55 @@ BURST(trie_lookup)
 	__u64 *value = n < KEYS ? bpf_map_lookup_elem(&trie, &keys[n]) : NULL;
 
 	return value ? *value : 0;
+}
+
+BURST(hash_lookup)
+{
+	__u64 key = n < KEYS ? keys[n].address : 0, *value = bpf_map_lookup_elem(&hash, &key);
+
+	return value ? *value : 0;
+}
+
+BURST(tree_add)
+{
+	return n < KEYS && !bpf_karena_tree_add(tree, keys[n].address, 1, NULL);
+}
+
+BURST(block_add)
+{
+	struct bpf_karena_guard *guard = bpf_karena_epoch_enter(heap);
+	__u64 address;
+	bool found;
+
+	if (!guard)
+		return 0;
+	found = n < KEYS && !bpf_karena_tree_lookup(tree, keys[n].address, &address) &&
+		!bpf_karena_epoch_protect(guard);
+	if (found)
+		__sync_fetch_and_add((__u64 __arena *)karena_pointer(address), 1);
+	bpf_karena_epoch_exit(guard);
+	return found;
+}
+
+BURST(hash_add)
+{
+	__u64 key = n < KEYS ? keys[n].address : 0, *value = bpf_map_lookup_elem(&hash, &key);
+
+	if (value)
+		__sync_fetch_and_add(value, 1);
+	return !!value;
+}
+
+BURST(tree_update)
+{
+	return n < KEYS && !bpf_karena_tree_update(tree, keys[n].address, n, KARENA_TREE_EXIST);
+}
+
+BURST(hash_update)
+{
+	__u64 key = n < KEYS ? keys[n].address : 0;
+
+	return !bpf_map_update_elem(&hash, &key, &n, BPF_EXIST);
 }
 
 /* The tree has each prefix's value at its first address, and 0 just after its last. */

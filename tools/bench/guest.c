@@ -13,16 +13,14 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "bench.h"
-#include "cases.h"
-#include "cases.skel.h"
+#include "guest.h"
 
 /* A burst fits every ring, and a round goes round each more than once. */
 #define BURST 4000
 #define BURSTS 10
 #define ROUNDS 3
 
-static struct cases_bpf *bpf;
+struct cases_bpf *bpf;
 static struct ring_buffer *rings;
 static struct karena_heap *heap;
 static struct karena_consumer *consumer;
@@ -31,14 +29,6 @@ static int sleeper; /* an epoll */
 static const char *prefix = "bpf", *unit = "instructions";
 static unsigned int producers = 1;
 static __u64 received, received_sum;
-
-struct load {
-	struct bpf_program *program;
-	int copies; /* of each item that must arrive; 0 for look-ups */
-	bool asleep; /* each item has to wake a reader */
-	__u64 count, sum; /* of look-ups */
-	struct burst bursts[MAX_PRODUCERS];
-};
 
 static struct burst run_burst(struct bpf_program *program, __u64 producer, struct burst burst)
 {
@@ -117,7 +107,7 @@ static double load_round(void *arg)
 	return sum / bursts;
 }
 
-static void compare_loads(const char *what, struct load ours, struct load peer)
+void compare_loads(const char *what, struct load ours, struct load peer)
 {
 	char name[64];
 
@@ -126,8 +116,6 @@ static void compare_loads(const char *what, struct load ours, struct load peer)
 	compare(name, unit, ROUNDS, (struct side){ load_round, &ours },
 		(struct side){ load_round, &peer });
 }
-
-#define LOAD(name, ...) ((struct load){ bpf->progs.name, __VA_ARGS__ })
 
 static void watch(int fd)
 {
@@ -250,38 +238,6 @@ static void bench_sleepers(void)
 	}
 }
 
-/* Prefixes of 32 to 64 bits in 2000::/3, and any address in each. */
-static void bench_ipv6_ranges(void)
-{
-	struct karena_tree128 *tree = karena_tree128__open(heap, "ranges", NULL);
-	__u64 sum = 0;
-
-	check(tree);
-	for (__u64 n = 1, i = 0; i < KEYS; n++) {
-		__u64 high = 1ULL << 61 | scramble(n) >> 3, size = 1ULL << (32 - n % 5 * 8);
-		struct karena_key128 first = { high & -size }, after = { first.high + size };
-		__u64 address[2] = { htobe64(high), scramble(~n) };
-		struct prefix6 *key = &bpf->bss->addresses[i];
-		struct karena_pair128 last;
-
-		/* No two overlap. */
-		if (!karena_tree128__floor(tree, &after, &last) &&
-		    (last.value || last.key.high >= first.high))
-			continue;
-		check(!karena_tree128__insert(tree, &first, n) &&
-		      !karena_tree128__insert(tree, &after, 0));
-		key->bits = 32 + n % 5 * 8;
-		memcpy(key->address, address, sizeof(address));
-		check(!bpf_map_update_elem(bpf_map__fd(bpf->maps.trie6), key, &n, BPF_NOEXIST));
-		key->bits = 128;
-		sum += n;
-		i++;
-	}
-	bpf->bss->tree = karena_tree128__handle(tree);
-	compare_loads("tree-ipv6-range", LOAD(tree_floor6, .count = KEYS, .sum = sum),
-		      LOAD(trie_lookup6, .count = KEYS, .sum = sum));
-}
-
 struct round_robin {
 	struct karena_publisher *publishers[256];
 	struct karena_subscriber *subscriber;
@@ -354,33 +310,6 @@ static void bench_lanes(void)
 	karena_subscriber__free(subscribers[0]);
 	subscribers[0] = NULL;
 	karena_channel__close(channel);
-}
-
-static void bench_tree(void)
-{
-	KARENA_OPTS(karena_structure_opts, opts, .flags = KARENA_F_CREATE | KARENA_F_CLASSIC);
-	struct karena_tree *classic = karena_tree__open(heap, "classic", &opts);
-	struct karena_tree *tree = karena_tree__open_v2(heap, "tree", NULL);
-	__u64 sum = 0;
-
-	for (__u64 n = 1, i = 0; i < KEYS; n++) {
-		struct prefix *key = &bpf->bss->keys[i];
-
-		*key = (struct prefix){ 32, scramble(n) };
-		if (karena_tree__insert(tree, key->address, n))
-			continue;
-		check(!karena_tree__insert(classic, key->address, n));
-		check(!bpf_map_update_elem(bpf_map__fd(bpf->maps.trie), key, &n, BPF_NOEXIST));
-		sum += n;
-		i++;
-	}
-	bpf->bss->tree = karena_tree__handle(tree);
-	compare_loads("tree-lookup", LOAD(tree_lookup, .count = KEYS, .sum = sum),
-		      LOAD(trie_lookup, .count = KEYS, .sum = sum));
-	bpf->bss->classic = karena_tree__handle(classic);
-	compare_loads("tree-classic-lookup", LOAD(tree_lookup, .count = KEYS, .sum = sum),
-		      LOAD(classic_lookup, .count = KEYS, .sum = sum));
-	bench_ipv6_ranges();
 }
 
 /* By the kernel's own account, which leaves out the slack in its size classes. */
@@ -496,7 +425,7 @@ int main(int argc, char **argv)
 
 	bench_events();
 	bench_lanes();
-	bench_tree();
+	bench_trees(heap);
 	bench_intern(timed);
 	if (!timed) {
 		bench_filemon("bpf/filemon-added-to-open", NULL);

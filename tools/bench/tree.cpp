@@ -14,6 +14,9 @@
 #include <absl/container/btree_map.h>
 #include <malloc.h>
 
+#include <vector>
+
+#include "churn.h"
 #include "native.h"
 
 #define KEYS 100000
@@ -21,6 +24,7 @@
 #define RANGE 100
 /* What a key may take, for the rows that have no peer. */
 #define BUDGET_BYTES 32
+#define CLASSIC_BYTES 64
 
 struct Ours {
 	karena_heap *heap;
@@ -213,6 +217,28 @@ static void compare_with_btree(const char *lookup, const char *range, uint32_t k
 	compare(range, "ns", ROUNDS, { range_round<Ours>, &ours }, { range_round<BTree>, &peer });
 }
 
+template <class Tree> static void look_among_rising(void *tree, unsigned int index)
+{
+	static uint64_t seeds[2] = { 0, 1ULL << 40 };
+	uint64_t n = seeds[index];
+
+	for (int i = 0; i < OPERATIONS; i++, n++)
+		check(((Tree *)tree)->holds(pick(n, 10 * KEYS)));
+	seeds[index] = n;
+}
+
+template <class Tree> static side rising_side(void)
+{
+	Tree *tree = new Tree(10 * KEYS);
+
+	for (uint64_t i = 0; i < 10 * KEYS; i++)
+		check(tree->insert(i));
+	return { [](void *arg) {
+			return in_parallel(2, look_among_rising<Tree>, arg) / (2 * OPERATIONS);
+		},
+		 tree };
+}
+
 template <bool rising> static double fill_round(void *arg)
 {
 	Ours *ours = (Ours *)arg;
@@ -238,6 +264,23 @@ static double bytes_per_rising_key(void)
 	for (uint64_t i = 0; i < KEYS; i++)
 		check(ours.insert(i));
 	return heap_bytes_in_use(ours.heap) / KEYS;
+}
+
+static void report_churn(const char *name, churn_keys pattern, churn_lives lives)
+{
+	if (!wanted(name))
+		return;
+	churn state = { pattern, lives, KEYS / 5 };
+	std::vector<uint64_t> keys(state.live);
+	Ours ours(KEYS);
+
+	for (; state.made < 200 * state.live; state.made++) {
+		uint64_t &key = keys[churn_place(&state)];
+
+		check(state.made < state.live || ours.erase(key));
+		check(ours.insert(key = churn_key(&state)));
+	}
+	emit(name, "bytes/key", heap_bytes_in_use(ours.heap) / state.live, CLASSIC_BYTES);
 }
 
 static double peer_bytes_per_key(void)
@@ -266,6 +309,9 @@ void bench_tree(void)
 		emit("native/tree-memory", "bytes/key", bytes_per_key(KEYS), peer_bytes_per_key());
 	compare_with_btree("native/tree-btree-lookup", "native/tree-btree-range", KEYS);
 	compare_with_btree("native/tree-btree-lookup-1m", "native/tree-btree-range-1m", 10 * KEYS);
+	if (wanted("native/tree-btree-rising-1m"))
+		compare("native/tree-btree-rising-1m", "ns", ROUNDS, rising_side<Ours>(),
+			rising_side<BTree>());
 	compare_with<Classic, true>("native/tree-classic-update", KEYS);
 	if (wanted("native/tree-classic-ascending"))
 		compare("native/tree-classic-ascending", "ns", 3,
@@ -275,6 +321,8 @@ void bench_tree(void)
 		emit("native/tree-bytes-random", "bytes/key", bytes_per_key(KEYS), BUDGET_BYTES);
 	if (wanted("native/tree-bytes-rising"))
 		emit("native/tree-bytes-rising", "bytes/key", bytes_per_rising_key(), BUDGET_BYTES);
+	report_churn("native/tree-bytes-churn", CHURN_RISING, CHURN_ANY);
+	report_churn("native/tree-bytes-few-long", CHURN_RISING, CHURN_FEW_LONG);
 	compare_with<Ours, false>("scale/tree-lookup-10x", 10 * KEYS);
 	compare_with<Ours, true>("scale/tree-update-10x", 10 * KEYS);
 	if (wanted("scale/tree-memory-10x"))

@@ -62,6 +62,8 @@ func OpenHeapFor(spec *ebpf.CollectionSpec, load *ebpf.CollectionOptions, name s
 	if err != nil {
 		return nil, failure(err, what, name)
 	}
+	// A new version of a program must be able to start, whatever size it would like.
+	plan.takesAnySize = true
 	h, err := openOrCreateHeap(name, opts, plan)
 	if err != nil {
 		return nil, failure(err, what, name)

@@ -44,6 +44,7 @@ type arenaPlan struct {
 	flags        uint32
 	defaultBytes uint64 // of the heap
 	leastBytes   uint64 // of the heap and the free pages after it together
+	takesAnySize bool   // of a heap that exists
 }
 
 // OpenHeap opens a heap that exists.
@@ -75,8 +76,12 @@ func openOrCreateHeap(name string, opts *HeapOptions, plan arenaPlan) (h *Heap, 
 	if opts.Exclusive {
 		return createHeap(name, attr, opts, plan)
 	}
+	agreed := *opts
+	if plan.takesAnySize {
+		agreed.Bytes = 0
+	}
 	for race := 0; race < maxRaces; race++ {
-		if h, err = reopenHeap(name, opts); !errors.Is(err, unix.ENOENT) {
+		if h, err = reopenHeap(name, &agreed); !errors.Is(err, unix.ENOENT) {
 			break
 		}
 		if h, err = createHeap(name, attr, opts, plan); !errors.Is(err, unix.EEXIST) {

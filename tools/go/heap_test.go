@@ -21,7 +21,11 @@ func TestAnUpgradeFindsItsHeapAndArena(t *testing.T) {
 		var load ebpf.CollectionOptions
 		spec := driverSpec("count")
 		spec.Maps[placeholderMap].MaxEntries *= version
-		heap := must(OpenHeapFor(spec, &load, "go", &HeapOptions{CreateOptions: CreateOptions{Persist: true}}))
+		opts := HeapOptions{CreateOptions: CreateOptions{Persist: true}}
+		if version == 2 {
+			opts.Bytes = 4 << 20
+		}
+		heap := must(OpenHeapFor(spec, &load, "go", &opts))
 		equal(t, heap.Bytes(), 1<<20)
 		collection := must(ebpf.NewCollectionWithOptions(spec, load))
 		tree := must(heap.Tree("tree", nil))

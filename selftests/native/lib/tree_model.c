@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 #include "tree_model.h"
 
-#include "core/heap/tree_node.h"
+#include "core/heap/tree_change.h"
 
 /* A wide key has this many zeros at its end, so the model's low three bits are in its low word. */
 #define SPREAD 61
@@ -63,6 +63,18 @@ int tree_model_range(const struct structure *tree, struct heap_ctx *ctx, u64 fir
 	return count;
 }
 
+/* Join as the module does, up to a full leaf. */
+static int repack(const struct structure *tree, struct heap_ctx *ctx, u128 key)
+{
+	struct structure eager = *tree;
+
+	while (tidy_pairs(&eager) < tree->leaf_pairs)
+		eager.leaf_pairs++;
+	if (tree_is_packed(tree))
+		tree_tidy(&eager, ctx, key);
+	return 0;
+}
+
 static int run(struct tree_call *c, const struct structure *tree, struct heap_ctx *ctx, void *pairs)
 {
 	u128 key = tree_model_key(tree, c->key);
@@ -95,6 +107,8 @@ static int run(struct tree_call *c, const struct structure *tree, struct heap_ct
 	case POP_MIN:
 	case POP_MAX:
 		return tree_pop(tree, ctx, c->verb == POP_MAX, pairs);
+	case REPACK:
+		return repack(tree, ctx, key);
 	default:
 		return tree_pop_below(tree, ctx, key, pairs, POP_BATCH);
 	}
@@ -151,6 +165,8 @@ static bool apply(struct tree_model *m, const struct tree_call *c, u32 part, int
 	const struct karena_pair *result = &c->results[part];
 	u64 old = i < 0 ? 0 : m->values[i];
 
+	if (c->verb == REPACK)
+		return true;
 	if (!old && c->verb > ADD)
 		return c->ret == (c->verb == POP_BELOW ? 0 : -ENOENT);
 	switch (c->verb) {
@@ -188,7 +204,7 @@ bool tree_model_agrees(struct tree_model *model, const struct tree_call *call)
 }
 
 /* Wing and Gong's search: try first each call that no other has to precede. */
-static bool search(struct tree_model *m, const struct tree_call *calls, u32 count, u8 *placed)
+static bool find_order(struct tree_model *m, const struct tree_call *calls, u32 count, u8 *placed)
 {
 	u64 first_end = U64_MAX;
 
@@ -209,7 +225,7 @@ static bool search(struct tree_model *m, const struct tree_call *calls, u32 coun
 		at = target(m, call);
 		old = at < 0 ? 0 : m->values[at];
 		fits = (apply(m, call, placed[i]++, at) || !call->ended) &&
-		       search(m, calls, count, placed);
+		       find_order(m, calls, count, placed);
 		placed[i]--;
 		if (at >= 0)
 			m->values[at] = old;
@@ -223,5 +239,5 @@ bool tree_history_linearizable(struct tree_model *model, const struct tree_call 
 {
 	u8 placed[64] = {};
 
-	return search(model, calls, count, placed);
+	return find_order(model, calls, count, placed);
 }

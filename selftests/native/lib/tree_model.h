@@ -45,6 +45,7 @@ enum tree_verb {
 	POP_MIN,
 	POP_MAX,
 	POP_BELOW, /* of up to POP_BATCH keys */
+	REPACK, /* joins leaves at the key, and changes no pair */
 	VERBS
 };
 

@@ -147,7 +147,7 @@ static int allocate(struct karena_heap *heap, struct heap_ctx *ctx, size_t size,
 {
 	int err = block_alloc(ctx, size, address);
 
-	if (err == -ENOMEM && !thread_trim(heap, ctx, 0))
+	for (u32 tries = 0; err == -ENOMEM && thread_make_room(heap, ctx, tries); tries++)
 		err = block_alloc(ctx, size, address);
 	if (err)
 		counter_add(&ctx->slot->alloc_failures, 1);

@@ -172,7 +172,8 @@ static void plan_for(const struct bpf_object *object, struct bpf_map *arena,
 struct karena_heap *karena_heap__open_for(struct bpf_object *object, const char *name,
 					  const struct karena_heap_opts *opts)
 {
-	struct arena_plan plan = {};
+	/* A new version of a program must be able to start, whatever size it would like. */
+	struct arena_plan plan = { .takes_any_size = true };
 	struct karena_heap *heap;
 	struct bpf_map *arena;
 	u32 existing;

@@ -201,11 +201,14 @@ static int check_matches(const struct karena_heap *heap, const struct karena_hea
 	return 0;
 }
 
-static struct karena_heap *reopen(const char *name, const struct karena_heap_opts *opts)
+static struct karena_heap *reopen(const char *name, struct karena_heap_opts opts, bool any_size)
 {
 	struct karena_heap *heap = karena_heap__open(name);
-	int err = heap ? check_matches(heap, opts) : 0;
+	int err;
 
+	if (any_size)
+		opts.bytes = 0;
+	err = heap ? check_matches(heap, &opts) : 0;
 	if (!err)
 		return heap;
 	karena_heap__close(heap);
@@ -231,7 +234,7 @@ struct karena_heap *heap_open_or_create(const char *name, const struct karena_he
 			heap = create(device, request, opts.bytes, plan);
 	} else {
 		for (int race = 0; race < MAX_RACES; race++) {
-			heap = reopen(name, &opts);
+			heap = reopen(name, opts, plan->takes_any_size);
 			if (heap || errno != ENOENT)
 				break;
 			heap = create(device, request, opts.bytes, plan);

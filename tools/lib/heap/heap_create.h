@@ -17,6 +17,7 @@ struct arena_plan {
 	const void *globals; /* the initial values of __arena globals */
 	size_t globals_size;
 	u64 globals_digest;
+	bool takes_any_size; /* of a heap that exists */
 };
 
 /* heap_create.c */

@@ -14,6 +14,8 @@ struct own_objects {
 	struct own_object *waiting;
 	u64 count;
 	u64 backlog; /* how many may wait, beyond retire_threshold, before a poll is due */
+	u64 oldest,
+		oldest_age; /* of those that the last poll found held; as in struct own_object */
 };
 
 struct karena_heap {
@@ -22,6 +24,7 @@ struct karena_heap {
 	u64 handle;
 	u64 features; /* of the module */
 	int fd; /* mapped, and so shared with any child */
+	u64 impatient_until; /* in seconds: no thread waits for room before then */
 
 	/* Under heaps_lock: */
 	int slots_fd; /* this process's alone, so that its death closes it; or negative */
@@ -38,6 +41,7 @@ struct karena_structure {
 	struct lease lease;
 	u32 call; /* for thread_call_begin() */
 	struct karena_structure_info info;
+	u64 deletes_at_repack;
 	struct karena_structure *next; /* another that has had this index */
 };
 
@@ -108,6 +112,8 @@ static __always_inline struct heap_ctx *thread_ctx(struct karena_heap *heap)
 int thread_release(struct karena_heap *heap);
 /* Have the module gather free memory, that of the calling thread's @ctx included. */
 int thread_trim(struct karena_heap *heap, struct heap_ctx *ctx, u32 flags);
+/* After a call has found no room for the @tries'th time before this. False if it should give up. */
+bool thread_make_room(struct karena_heap *heap, struct heap_ctx *ctx, u32 tries);
 
 /* Evaluate @call as the thread's call of the kind @what; see core/heap/handover.c. */
 #define IN_CALL(ctx, what, call)              \
@@ -137,17 +143,17 @@ int thread_trim(struct karena_heap *heap, struct heap_ctx *ctx, u32 flags);
 	})
 
 /* After a failure to store: 0 to try again, else the caller's error, which has been counted. */
-int store_failed(struct karena_structure *structure, struct heap_ctx *ctx, int err, bool first);
+int store_failed(struct karena_structure *structure, struct heap_ctx *ctx, int err, u32 tries);
 /* Count a store by a thread that has no slot. Returns -errno. */
 int store_without_slot(struct karena_structure *structure);
 
 #define STORE_AND_RETRY(s, ctx, expression)                       \
 	({                                                        \
-		bool first = true;                                \
+		u32 tries = 0;                                    \
 		int ret;                                          \
 		while (unlikely((ret = (expression)) < 0) &&      \
-		       !(ret = store_failed(s, ctx, ret, first))) \
-			first = false;                            \
+		       !(ret = store_failed(s, ctx, ret, tries))) \
+			tries++;                                  \
 		ret;                                              \
 	})
 

@@ -52,7 +52,7 @@ static u32 free_all(struct own_objects *own, struct own_object *list)
 
 u32 own_objects_poll(struct karena_heap *heap, struct heap_ctx *ctx)
 {
-	struct own_object *list, *ready = NULL, *held = NULL, *last_held = NULL;
+	struct own_object *list, *ready = NULL, *held = NULL, *last_held = NULL, *oldest = NULL;
 	struct own_objects *own = &heap->own;
 	struct reservations set;
 	u64 nr_held = 0;
@@ -69,12 +69,17 @@ u32 own_objects_poll(struct karena_heap *heap, struct heap_ctx *ctx)
 			to = &held;
 			if (!nr_held++)
 				last_held = entry;
+			if (!oldest || seq_before(entry->retired, oldest->retired))
+				oldest = entry;
 		}
 		entry->next = *to;
 		*to = entry;
 	}
-	if (held)
+	if (held) {
+		WRITE_ONCE(own->oldest, oldest->retired);
+		WRITE_ONCE(own->oldest_age, oldest->age);
 		push(own, held, last_held);
+	}
 	/* Behind a stalled reader, each retire then pays for three looks at most. */
 	WRITE_ONCE(own->backlog, nr_held + nr_held / 2);
 	return free_all(own, ready);
@@ -85,6 +90,21 @@ void own_objects_free(struct karena_heap *heap)
 	/* A function may retire more. */
 	while (heap->own.waiting)
 		free_all(&heap->own, xchg(&heap->own.waiting, NULL));
+}
+
+/* Behind a backlog, a full poll is due early if the reader that held the oldest has gone. */
+static bool poll_is_due(struct karena_heap *heap, struct heap_ctx *ctx, u64 count)
+{
+	u32 threshold = heap->core.geometry.retire_threshold;
+	struct own_objects *own = &heap->own;
+	struct reservations set;
+
+	if (count >= READ_ONCE(own->backlog) + threshold)
+		return true;
+	if (count % threshold)
+		return false;
+	epoch_scan(ctx, &set);
+	return !epoch_is_held(&set, READ_ONCE(own->oldest), READ_ONCE(own->oldest_age));
 }
 
 int karena_epoch__retire_own(struct karena_heap *heap, void *object, karena_free_fn free_fn,
@@ -110,7 +130,7 @@ int karena_epoch__retire_own(struct karena_heap *heap, void *object, karena_free
 
 	count = env_fetch_add(&own->count, 1) + 1;
 	push(own, entry, entry);
-	if (!in_free_fn && count >= READ_ONCE(own->backlog) + heap->core.geometry.retire_threshold)
+	if (!in_free_fn && poll_is_due(heap, ctx, count))
 		own_objects_poll(heap, ctx);
 	return 0;
 }

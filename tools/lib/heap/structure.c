@@ -2,6 +2,7 @@
 /* What queues, trees and intern stores have in common. */
 #include <stdlib.h>
 
+#include "core/heap/tree.h"
 #include "internal.h"
 
 /* The module of 0.1 refuses every field that came with abilities. */
@@ -273,9 +274,17 @@ int store_without_slot(struct karena_structure *structure)
 	return -errno;
 }
 
-int store_failed(struct karena_structure *structure, struct heap_ctx *ctx, int err, bool first)
+int store_failed(struct karena_structure *structure, struct heap_ctx *ctx, int err, u32 tries)
 {
-	if (err == -ENOMEM && first && !thread_trim(structure->heap, ctx, 0))
+	u64 deletes = READ_ONCE(structure->deletes_at_repack);
+
+	if (err == -ENOMEM && thread_make_room(structure->heap, ctx, tries))
 		return 0;
+	/* The module repacks a tree that is at its limit. Until it has, each thread waits. */
+	if (err == -EDQUOT && !tries && tree_repack_is_due(&structure->core, &deletes) &&
+	    !thread_trim(structure->heap, ctx, 0)) {
+		WRITE_ONCE(structure->deletes_at_repack, deletes);
+		return 0;
+	}
 	return structure_count_drop(&structure->core, ctx, err);
 }
