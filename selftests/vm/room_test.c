@@ -61,7 +61,7 @@ TEST(an_interrupted_kfunc_holds_back_only_what_it_could_have_seen)
 						   250);
 
 	move_to_cpu(0);
-	while (bpf->bss->counted + bpf->bss->refused < 12 * 5000)
+	while (bpf->bss->interrupted_reads < 6)
 		program_run(bpf->progs.read_counters, NULL, 0);
 	ASSERT_EQ(0, bpf->bss->refused);
 }

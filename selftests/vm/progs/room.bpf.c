@@ -6,14 +6,17 @@
 char LICENSE[] SEC("license") = "GPL";
 
 __u64 tree, counters, burst;
-__u64 counted, refused;
+__u64 refused, interrupted_reads;
+bool is_reading;
 
 struct karena_pair pairs[256];
 
 /* A long range, so that most interrupts come in the middle of the kfunc. */
 static long read_counter(__u32 index, void *unused)
 {
+	is_reading = true;
 	bpf_karena_tree_range(tree, index % 512, -1, pairs, sizeof(pairs));
+	is_reading = false;
 	return 0;
 }
 
@@ -26,9 +29,8 @@ int read_counters(void *ctx)
 
 static long count(__u32 index, void *unused)
 {
-	bool ok = bpf_karena_tree_add(tree, bpf_get_prandom_u32() % counters, 1, NULL) >= 0;
-
-	__sync_fetch_and_add(ok ? &counted : &refused, 1);
+	if (bpf_karena_tree_add(tree, bpf_get_prandom_u32() % counters, 1, NULL) < 0)
+		refused++;
 	return 0;
 }
 
@@ -36,6 +38,7 @@ SEC("perf_event")
 int on_timer(void *ctx)
 {
 	bpf_loop(burst, count, NULL, 0);
+	interrupted_reads += is_reading;
 	return 0;
 }
 
