@@ -57,8 +57,8 @@ static struct room_bpf *count_in_interrupts(struct karena_tree *tree, __u64 burs
 /* Each burst retires more than the heap's size. */
 TEST(an_interrupted_kfunc_holds_back_only_what_it_could_have_seen)
 {
-	struct room_bpf *bpf = count_in_interrupts(tree_with(heap_of(512 << 10), COUNTERS), 2500,
-						   250);
+	struct room_bpf *bpf = count_in_interrupts(tree_with(heap_of(512 << 10), COUNTERS), 6000,
+						   400);
 
 	move_to_cpu(0);
 	while (bpf->bss->interrupted_reads < 6)

@@ -223,7 +223,7 @@ TEST_F(wrong, a_version_that_asks_for_another_size_gets_the_heap_as_it_is)
 	ASSERT_NE(NULL, heap);
 	ASSERT_EQ(heap_stats_of(self->heap).capacity, heap_stats_of(heap).capacity);
 	ASSERT_EQ(0, bpf_object__load(version.object));
-	ASSERT_FAILS(EEXIST, "bytes", karena_heap__open_or_create(NAME, &larger));
+	ASSERT_FAILS(EINVAL, "bytes", karena_heap__open_or_create(NAME, &larger));
 }
 
 TEST_F(wrong, an_object_that_was_given_no_arena_does_not_load)
