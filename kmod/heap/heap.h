@@ -191,8 +191,6 @@ void karena_sweep_start(struct karena_heap *heap);
 void karena_sweep_stop(struct karena_heap *heap);
 /* With the heap's lock. With @all, as if every class had run out. */
 void karena_sweep(struct karena_heap *heap, bool all);
-/* With the heap's lock: keep chunks for repacks, if any structure may need one. */
-void karena_sweep_reserve(struct karena_heap *heap);
 /* In any context: an allocation has failed, so sweep soon. */
 void karena_sweep_hurry(struct karena_heap *heap);
 /* With the heap's lock: the heap_barrier_fn of the module. */

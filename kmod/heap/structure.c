@@ -116,7 +116,6 @@ static struct karena_structure *create(struct karena_heap *heap,
 	WRITE_ONCE(heap->core.handles[index], info->handle);
 	rcu_assign_pointer(heap->structures[index], structure);
 	list_add_tail_rcu(&structure->listed, &heap->directory);
-	karena_sweep_reserve(heap);
 	return structure;
 }
 

@@ -190,21 +190,17 @@ static void repack_trees(struct karena_heap *heap, bool ran_out)
 	tree_pass_end(&heap->janitor, &pass);
 }
 
-/* When room is short, only trees that are large enough to repay the reserve may keep it. */
-void karena_sweep_reserve(struct karena_heap *heap)
+/* Only trees that are large enough to repay it get a reserve. */
+static void reserve_for_repacks(struct karena_heap *heap)
 {
 	struct alloc_trimmer *trimmer = &heap->sweeper.trimmer;
 	struct karena_structure *structure;
-	bool any = false;
 	u64 keys = 0;
 
-	list_for_each_entry(structure, &heap->directory, listed) {
-		if (tree_is_packed(&structure->core)) {
-			any = true;
+	list_for_each_entry(structure, &heap->directory, listed)
+		if (tree_is_packed(&structure->core))
 			keys += tree_count(&structure->core);
-		}
-	}
-	if (any && (keys >= KEYS_FOR_RESERVE || !has_few_chunks(heap)))
+	if (keys >= KEYS_FOR_RESERVE)
 		alloc_reserve(&heap->core, trimmer);
 	else
 		while (alloc_unreserve(&heap->core, trimmer))
@@ -246,7 +242,7 @@ void karena_sweep(struct karena_heap *heap, bool all)
 	else if (ran_out)
 		trim_unless_fruitless(heap, wanted);
 	repack_trees(heap, ran_out);
-	karena_sweep_reserve(heap);
+	reserve_for_repacks(heap);
 	/* The trim may have been left out, or the chunk that it freed be in the reserve. */
 	if (all || ran_out)
 		alloc_share(&heap->core, &sweeper->trimmer);

@@ -30,7 +30,7 @@ static const char *kind_name(u32 kind)
 static struct karena_structure *structure_new(struct karena_heap *heap,
 					      const struct karena_structure_info *info)
 {
-	struct karena_structure *structure = malloc(sizeof(*structure));
+	struct karena_structure *structure = calloc(1, sizeof(*structure));
 
 	if (!structure)
 		return NULL;
