@@ -204,8 +204,7 @@ static void serve(int fd, unsigned long cmd, void *arg)
 		add_subscriber(join(fd, object_of(subscribe->channel_fd)), subscribe);
 		break;
 	default:
-		check(cmd == KARENA_IOC_INFO || cmd == KARENA_IOC_QUEUE_CONSUME ||
-		      cmd == KARENA_IOC_HEAP_TRIM);
+		check(cmd == KARENA_IOC_INFO || cmd == KARENA_IOC_QUEUE_CONSUME);
 	}
 }
 

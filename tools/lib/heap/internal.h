@@ -42,7 +42,6 @@ struct karena_structure {
 	u32 call; /* for thread_call_begin() */
 	struct karena_structure_info info;
 	u64 deletes_at_repack;
-	u32 depth_seen;
 	struct karena_structure *next; /* another that has had this index */
 };
 

@@ -18,28 +18,8 @@ struct karena_tree128 {
 /* Call @function of core/ on @tree, in the calling thread's context. */
 #define CALL_TREE(tree, function, ...) \
 	WITH_STRUCTURE(&(tree)->base, function(&(tree)->base.core, ctx, __VA_ARGS__))
-#define STORE_IN_TREE(tree, function, ...)                            \
-	STORE_WITH_CTX(&(tree)->base, after_store(&(tree)->base, ctx, \
-						  function(&(tree)->base.core, ctx, __VA_ARGS__)))
-
-/* A balanced tree of this depth has thousands of keys. */
-#define LARGE_DEPTH 8
-
-/*
- * A sweep sets chunks aside for repacking a large tree. A thread can fill the heap before the next
- * one is due, so it asks for one whenever the tree has doubled.
- */
-static __always_inline int after_store(struct karena_structure *tree, struct heap_ctx *ctx, int ret)
-{
-	u32 depth = READ_ONCE(tree->core.root->tree.depth);
-
-	if (unlikely(depth > READ_ONCE(tree->depth_seen))) {
-		WRITE_ONCE(tree->depth_seen, depth);
-		if (depth >= LARGE_DEPTH && tree_is_packed(&tree->core))
-			thread_trim(tree->heap, ctx, 0);
-	}
-	return ret;
-}
+#define STORE_IN_TREE(tree, function, ...) \
+	STORE_WITH_CTX(&(tree)->base, function(&(tree)->base.core, ctx, __VA_ARGS__))
 
 /* So that a count of pairs fits the result. */
 static u32 room_for(size_t most)
