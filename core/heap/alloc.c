@@ -39,14 +39,20 @@ static struct karena_chunk *chunk_of(const struct heap *heap, u32 ref)
 	return &heap->chunks[chunk_number(&heap->map, ref) - 1];
 }
 
+/* Tell the next sweep. */
+static int run_out(const struct heap *heap, u32 size)
+{
+	if (READ_ONCE(heap->header->wanted) != 1ULL << size)
+		WRITE_ONCE(heap->header->wanted, 1ULL << size);
+	return -ENOMEM;
+}
+
 static int take_chunk(const struct heap *heap, u32 size)
 {
 	int number = pool_take_chunk(heap);
 
-	if (number == -ENOMEM && READ_ONCE(heap->header->wanted) != 1ULL << size)
-		WRITE_ONCE(heap->header->wanted, 1ULL << size);
 	if (number < 0)
-		return number;
+		return number == -ENOMEM ? run_out(heap, size) : number;
 	WRITE_ONCE(heap->chunks[number - 1].size_class, size);
 	return chunk_ref(&heap->map, number);
 }
@@ -112,7 +118,7 @@ static bool all_are_empty(const struct heap *heap, u32 class, u32 other, u64 *su
  *
  * It takes two looks at all of them with no change in between.
  */
-static int find_blocks(const struct heap *heap, u32 class)
+static int find_blocks(const struct heap *heap, u32 class, bool may_carve)
 {
 	for (u32 tries = 0; tries < SEARCH_ROUNDS; tries++) {
 		int list = pool_pop_batch(heap, class);
@@ -120,7 +126,7 @@ static int find_blocks(const struct heap *heap, u32 class)
 		u32 other;
 
 		if (!list)
-			list = carve(heap, class);
+			list = may_carve ? carve(heap, class) : run_out(heap, class % LASTING);
 		if (likely(list != -ENOMEM))
 			return list;
 
@@ -128,8 +134,8 @@ static int find_blocks(const struct heap *heap, u32 class)
 		list = take_list(heap, class);
 		if (!list && other != class)
 			list = take_list(heap, other);
-		if (list)
-			return list;
+		if (list || !may_carve)
+			return list ?: -ENOMEM;
 		if (all_are_empty(heap, class, other, &before) &&
 		    all_are_empty(heap, class, other, &after) && before == after)
 			return -ENOMEM;
@@ -188,11 +194,11 @@ static u32 slow_path_class(struct heap_ctx *ctx, u32 class)
 	return class & ctx->heap->lasting ? class : class % LASTING;
 }
 
-static int fetch_batch(struct heap_ctx *ctx, u32 wanted)
+static int fetch_batch(struct heap_ctx *ctx, u32 wanted, bool may_carve)
 {
 	struct karena_cache *cache = ctx_cache(ctx, wanted);
 	u32 class = slow_path_class(ctx, wanted), count;
-	int batch = find_blocks(ctx->heap, class);
+	int batch = find_blocks(ctx->heap, class, may_carve);
 	struct karena_free_block *block;
 
 	if (batch < 0)
@@ -209,7 +215,7 @@ static int fetch_batch(struct heap_ctx *ctx, u32 wanted)
 }
 
 /* The cache is empty: fill it, and allocate. */
-int alloc_refill(struct heap_ctx *ctx, u32 class)
+int alloc_refill(struct heap_ctx *ctx, u32 class, bool may_carve)
 {
 	struct karena_cache *cache = ctx_cache(ctx, class);
 	u32 spare = READ_ONCE(cache->spare), ref;
@@ -224,7 +230,7 @@ int alloc_refill(struct heap_ctx *ctx, u32 class)
 		WRITE_ONCE(cache->spare, 0);
 		WRITE_ONCE(cache->spare_count, 0);
 	} else {
-		int err = fetch_batch(ctx, class);
+		int err = fetch_batch(ctx, class, may_carve);
 
 		if (err)
 			return err;

@@ -55,7 +55,8 @@ static inline struct karena_cache *slot_cache(const struct heap *heap, u32 index
 	return &heap->slots[index].caches[class % LASTING];
 }
 
-int alloc_refill(struct heap_ctx *ctx, u32 class);
+/* Without @may_carve, it leaves free chunks alone. */
+int alloc_refill(struct heap_ctx *ctx, u32 class, bool may_carve);
 void alloc_spill(struct heap_ctx *ctx, u32 class);
 
 /* A block from the context's cache, or 0 if alloc_refill() is due. */
@@ -79,7 +80,7 @@ static __always_inline int alloc_block(struct heap_ctx *ctx, u32 class)
 {
 	u32 ref = alloc_cached_block(ctx, class);
 
-	return likely(ref) ? (int)ref : alloc_refill(ctx, class);
+	return likely(ref) ? (int)ref : alloc_refill(ctx, class, true);
 }
 
 static __always_inline void free_block(struct heap_ctx *ctx, u32 ref, u32 class)
@@ -127,23 +128,26 @@ void alloc_recount(struct heap_ctx *ctx);
 /* How many chunks are free, but no more than @most, which bounds the time too. */
 u32 alloc_free_chunks(const struct heap *heap, u32 most);
 
+#define RESERVE_CHUNKS 4
+
 /* What alloc_trim() keeps from call to call; zero at first. */
 struct alloc_trimmer {
 	u32 changes[KARENA_CLASSES]; /* to a size's stacks, as long as they have nothing to give */
-	u64 freed; /* chunks, so far */
 	u32 reserved;
-	u32 reserve[4]; /* the numbers of free chunks that it keeps from all */
+	u32 reserve[RESERVE_CHUNKS]; /* the numbers of free chunks that it keeps from all */
 };
 
 /*
  * Turn chunks whose blocks are all free into free chunks. @wanted has the bit of the size
- * whose running out has asked for this, if any. May yield.
+ * whose running out has asked for this, if any. Returns how many. May yield.
  */
-void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer, u64 wanted);
+u32 alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer, u64 wanted);
 /* A trim's last step, which lets a program that has no annex find all free blocks. May yield. */
 void alloc_share(const struct heap *heap, struct alloc_trimmer *trimmer);
 /* Keep a few chunks in reserve, if they are free and the heap is not tiny. */
 void alloc_reserve(const struct heap *heap, struct alloc_trimmer *trimmer);
+/* Say in the annex how many it lacks. The two calls around this one do so themselves. */
+void alloc_announce_reserve(const struct heap *heap, const struct alloc_trimmer *trimmer);
 /* Make one of those a free chunk again. False if there is none. */
 bool alloc_unreserve(const struct heap *heap, struct alloc_trimmer *trimmer);
 

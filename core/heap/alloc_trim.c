@@ -145,7 +145,7 @@ static u32 count_blocks(const struct heap *heap, u32 class, u32 enough)
  * Both classes of a size are sorted together, since a program that has no annex frees
  * a lasting block as one of the other class.
  */
-static void trim_size(const struct heap *heap, u32 size, struct alloc_trimmer *trimmer)
+static u32 trim_size(const struct heap *heap, u32 size, struct alloc_trimmer *trimmer)
 {
 	struct trim trim = { .heap = heap, .size = size };
 	u32 class, free = 0;
@@ -156,13 +156,13 @@ static void trim_size(const struct heap *heap, u32 size, struct alloc_trimmer *t
 	}
 	/* With no chunk to gain, we would only hide the size's last batch for a moment. */
 	if (trim.changes == trimmer->changes[size] || free < blocks_in_chunk(size))
-		return;
+		return 0;
 	for (class = size; class <= (size | heap->lasting); class += LASTING)
 		sort_batches(&trim, class);
 	for (class = size; class <= (size | heap->lasting); class += LASTING)
 		give_back_sorted(&trim, class);
 	trimmer->changes[size] = trim.changes;
-	trimmer->freed += trim.freed;
+	return trim.freed;
 }
 
 /* Move a size's lasting batches to its other stack. Returns the changes made to the two. */
@@ -188,14 +188,16 @@ static u32 share_lasting(const struct heap *heap, u32 size)
  *   from the second try of the one before, and make the next one ask for another.
  * - If there is no free chunk for that second try, it gets the lasting batches.
  */
-void alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer, u64 wanted)
+u32 alloc_trim(const struct heap *heap, struct alloc_trimmer *trimmer, u64 wanted)
 {
 	u64 spared = READ_ONCE(heap->annex->mixed) ? wanted : 0;
+	u32 freed = 0;
 
 	for (u32 size = 0; size < KARENA_CLASSES; size++)
 		if (!(spared & 1ULL << size))
-			trim_size(heap, size, trimmer);
+			freed += trim_size(heap, size, trimmer);
 	alloc_share(heap, trimmer);
+	return freed;
 }
 
 void alloc_share(const struct heap *heap, struct alloc_trimmer *trimmer)
@@ -207,13 +209,24 @@ void alloc_share(const struct heap *heap, struct alloc_trimmer *trimmer)
 		trimmer->changes[size] += share_lasting(heap, size);
 }
 
+static u32 reserve_lacks(const struct heap *heap, const struct alloc_trimmer *trimmer)
+{
+	return min_t(u32, heap->nr_chunks / RESERVE_SHARE, RESERVE_CHUNKS) - trimmer->reserved;
+}
+
+void alloc_announce_reserve(const struct heap *heap, const struct alloc_trimmer *trimmer)
+{
+	if (READ_ONCE(heap->annex->reserve_lacks) != reserve_lacks(heap, trimmer))
+		WRITE_ONCE(heap->annex->reserve_lacks, reserve_lacks(heap, trimmer));
+}
+
 void alloc_reserve(const struct heap *heap, struct alloc_trimmer *trimmer)
 {
-	u32 most = min_t(u32, heap->nr_chunks / RESERVE_SHARE, ARRAY_SIZE(trimmer->reserve));
 	int number;
 
-	while (trimmer->reserved < most && (number = pool_take_chunk(heap)) > 0)
+	while (reserve_lacks(heap, trimmer) && (number = pool_take_chunk(heap)) > 0)
 		trimmer->reserve[trimmer->reserved++] = number;
+	alloc_announce_reserve(heap, trimmer);
 }
 
 bool alloc_unreserve(const struct heap *heap, struct alloc_trimmer *trimmer)
@@ -223,6 +236,7 @@ bool alloc_unreserve(const struct heap *heap, struct alloc_trimmer *trimmer)
 	if (!trimmer->reserved)
 		return false;
 	number = trimmer->reserve[--trimmer->reserved];
+	alloc_announce_reserve(heap, trimmer);
 	pool_push_patiently(&heap->header->free_chunks, number, &heap->chunks[number - 1].next);
 	return true;
 }

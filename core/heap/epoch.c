@@ -143,10 +143,13 @@ void epoch_scan(struct heap_ctx *ctx, struct reservations *set)
 	}
 }
 
+/* As good as for ever. */
+#define AGE_UNKNOWN (1ULL << 61)
+
 static __always_inline bool is_held(const struct reservations *set, u64 retired_word, u64 age)
 {
 	u64 retired = without_tags(retired_word) - set->origin;
-	s64 born = retired - (age >= U32_MAX ? EPOCH_OPEN : age * EPOCH_STEP);
+	s64 born = retired - (age >= U32_MAX ? AGE_UNKNOWN : age * EPOCH_STEP);
 
 	for (u32 i = 0; i < set->count; i++)
 		if (born <= set->held[i].upper && (s64)retired >= set->held[i].lower)

@@ -9,8 +9,6 @@
 /* Epochs that a reader reserves ahead: at first, and at most. */
 #define EPOCH_SLACK 4
 #define EPOCH_MAX_SLACK 1024
-/* As good as for ever. */
-#define EPOCH_OPEN (1ULL << 61)
 /* Sections within one epoch after which a thread lingers. */
 #define EPOCH_QUIET 256
 

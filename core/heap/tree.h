@@ -9,6 +9,9 @@
 /* An update word has this much room for the slot of its descriptor. */
 #define TREE_MAX_SLOTS (1 << 16)
 
+/* Packed trees with fewer keys than this do not repay a reserve for repacks. */
+#define TREE_KEYS_FOR_RESERVE 4096
+
 /*
  * These serve all forms. A key must fit the tree's, and a pair is a struct karena_pair,
  * or in a tree of 128-bit keys a struct karena_pair128. A value or a single pair that is

@@ -89,13 +89,19 @@ static __always_inline int clear_way(struct change *c, u32 ref, u64 update)
 	return likely(state_of(update) == CLEAN) ? 0 : help(c, ref, update);
 }
 
+/* alloc_refill() for a node of @tree. */
+int tree_refill(const struct structure *tree, struct heap_ctx *ctx, u32 class);
+
 /* The functions that make a node return its link, or a negative errno. */
 static inline int new_node(struct change *c, u32 bytes)
 {
-	int ref = alloc_block(c->walk.ctx, lasting_class(bytes));
+	int ref = alloc_cached_block(c->walk.ctx, lasting_class(bytes));
 
-	if (ref < 0)
-		return ref;
+	if (unlikely(!ref)) {
+		ref = tree_refill(c->tree, c->walk.ctx, lasting_class(bytes));
+		if (ref < 0)
+			return ref;
+	}
 	c->fresh[c->nr_fresh].ref = ref;
 	c->fresh[c->nr_fresh++].bytes = bytes;
 	epoch_stamp(c->walk.ctx, &node_at(&c->walk, ref)->head, CLEAN);

@@ -10,7 +10,8 @@
  * Each delete joins what it has left sparse, so that memory follows the number of keys whatever
  * their lifetimes. When room is short, the module goes over the whole tree, joins whatever fits
  * in one leaf, and moves each other leaf to the least block that fits it. A join takes memory
- * before it frees any, so the module keeps a few chunks in reserve for that.
+ * before it frees any, so the module keeps a few chunks in reserve for that. A tree can
+ * fill a heap before the module has looked, so a large one leaves it what the reserve lacks.
  *
  * Progress: lock-free. Nothing here is needed for a right result, so all of it may fail.
  */
@@ -29,6 +30,24 @@ struct repack {
 	bool shrinks;
 	u128 greatest; /* result: the leaf's greatest key */
 };
+
+static bool only_the_reserve_is_left(const struct heap *heap)
+{
+	u32 lacks = min_t(u32, READ_ONCE(heap->annex->reserve_lacks), RESERVE_CHUNKS);
+	u32 left = lacks ? alloc_free_chunks(heap, lacks + 1) : 0;
+
+	return left && left <= lacks;
+}
+
+int tree_refill(const struct structure *tree, struct heap_ctx *ctx, u32 class)
+{
+	/* Slot 0 is the one that repacks. */
+	bool must_leave = ctx->index && tree_is_packed(tree) &&
+			  only_the_reserve_is_left(ctx->heap) &&
+			  tree_count(tree) >= TREE_KEYS_FOR_RESERVE;
+
+	return alloc_refill(ctx, class, !must_leave);
+}
 
 /* A leaf of the live pairs of @low and then of @high. */
 static __always_inline int new_joined_leaf(enum karena_tree_form form, struct change *c,

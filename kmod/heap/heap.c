@@ -80,6 +80,7 @@ static void heap_set_up(struct karena_heap *heap, const struct karena_heap_geome
 
 	heap_attach(&heap->core, geometry, heap->region.base);
 	heap_format(&heap->core);
+	alloc_announce_reserve(&heap->core, &heap->sweeper.trimmer);
 	heap->core.header->generation = get_random_u32_below(FIRST_GENERATIONS);
 	heap_ctx_init(&heap->janitor, &heap->core, slot++);
 	for_each_possible_cpu(cpu)

@@ -113,7 +113,6 @@ struct karena_sweeper {
 	/* Of the latest trim that nobody asked for by name; it took 0 unless it freed no chunk. */
 	unsigned long fruitless_at, fruitless_took;
 	u64 fruitless_use; /* bytes in use then */
-	u64 freed; /* the trimmer's count then */
 };
 
 struct karena_heap {

@@ -14,6 +14,7 @@
 #include "core/heap/epoch.h"
 #include "core/heap/handover.h"
 #include "core/heap/tree.h"
+#include "core/heap/tree_form.h"
 #include "heap.h"
 #include "kmod/barrier.h"
 
@@ -31,10 +32,8 @@
 #define REPACK_TRIES 4
 #define REPACK_PAUSE msecs_to_jiffies(100)
 #define MOST_SPARED_CHUNKS 64
-#define KEYS_FOR_RESERVE 4096
 /* Threads' retired blocks are much if, as large leaves, they would be this part of the heap. */
 #define RETIRED_SHARE 32
-#define RETIRED_BYTES 512
 
 struct visit {
 	struct karena_heap *heap;
@@ -143,24 +142,24 @@ static void trim_unless_fruitless(struct karena_heap *heap, u64 wanted)
 	struct karena_sweeper *sweeper = &heap->sweeper;
 	unsigned long start = jiffies;
 	struct karena_heap_stats before;
+	u32 freed;
 
 	heap_stats(&heap->core, &before);
 	if (!has_passed(sweeper->fruitless_at, sweeper->fruitless_took * FRUITLESS_TIME_SHARE) &&
 	    before.in_use + KARENA_CHUNK_SIZE > sweeper->fruitless_use)
 		return;
-	alloc_trim(&heap->core, &sweeper->trimmer, wanted);
+	freed = alloc_trim(&heap->core, &sweeper->trimmer, wanted);
 	sweeper->fruitless_at = jiffies;
 	sweeper->fruitless_use = before.in_use;
 	/* One that has only met a tick was no burden. */
 	sweeper->fruitless_took = 0;
-	if (sweeper->fruitless_at - start > 1 && sweeper->trimmer.freed == sweeper->freed)
+	if (sweeper->fruitless_at - start > 1 && !freed)
 		sweeper->fruitless_took = sweeper->fruitless_at - start;
-	sweeper->freed = sweeper->trimmer.freed;
 }
 
 static bool is_near_limit(const struct structure *tree)
 {
-	return structure_is_limited(tree) && structure_charged(tree) + RETIRED_BYTES * 2 >=
+	return structure_is_limited(tree) && structure_charged(tree) + LEAF_LARGE * 2 >=
 						     tree->max_bytes - tree->max_bytes / NEAR_SHARE;
 }
 
@@ -190,7 +189,6 @@ static void repack_trees(struct karena_heap *heap, bool ran_out)
 	tree_pass_end(&heap->janitor, &pass);
 }
 
-/* Only trees that are large enough to repay it get a reserve. */
 static void reserve_for_repacks(struct karena_heap *heap)
 {
 	struct alloc_trimmer *trimmer = &heap->sweeper.trimmer;
@@ -200,7 +198,7 @@ static void reserve_for_repacks(struct karena_heap *heap)
 	list_for_each_entry(structure, &heap->directory, listed)
 		if (tree_is_packed(&structure->core))
 			keys += tree_count(&structure->core);
-	if (keys >= KEYS_FOR_RESERVE)
+	if (keys >= TREE_KEYS_FOR_RESERVE)
 		alloc_reserve(&heap->core, trimmer);
 	else
 		while (alloc_unreserve(&heap->core, trimmer))
@@ -211,7 +209,7 @@ static bool threads_have_retired_much(const struct karena_heap *heap)
 {
 	u64 theirs = epoch_pending(&heap->core) - READ_ONCE(heap->janitor.slot->retired_count);
 
-	return theirs > heap->core.geometry.bytes / RETIRED_SHARE / RETIRED_BYTES;
+	return theirs > heap->core.geometry.bytes / RETIRED_SHARE / LEAF_LARGE;
 }
 
 static void collect_from_threads(struct karena_heap *heap)

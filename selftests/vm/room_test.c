@@ -201,6 +201,20 @@ FIXTURE_TEARDOWN(full)
 {
 }
 
+/* The last chunks go between two of the module's looks. */
+TEST(a_tree_that_becomes_large_leaves_the_reserve_for_repacks)
+{
+	struct karena_heap *heap = heap_of(1 << 20);
+	struct karena_tree *tree = tree_with(heap, 4095);
+
+	while (heap_stats_of(heap).free_chunks > 4)
+		ASSERT_NE(NULL, karena_heap__alloc(heap, KARENA_ALLOC_MAX));
+	for (__u64 key = 4095; !karena_tree__insert(tree, key, 0); key++)
+		;
+	/* Only what was left of the chunks that it had. */
+	ASSERT_LT(karena_tree__count(tree), 4095 + 2500);
+}
+
 TEST_F(full, takes_half_as_many_keys_as_were_deleted)
 {
 	KARENA_OPTS(karena_structure_opts, opts, .flags = KARENA_F_CREATE,

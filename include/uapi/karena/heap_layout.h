@@ -151,6 +151,7 @@ struct karena_annex {
 
 	__u32 roster_count __karena_line;
 	__u32 mixed; /* 1 once a program has mapped the heap without the annex */
+	__u32 reserve_lacks; /* the last free chunks that large trees leave for the module */
 	/*
 	 * Then, each from the start of a cache line:
 	 *	struct karena_cache caches[slots][KARENA_CLASSES], for long-lived blocks
