@@ -59,7 +59,8 @@ static long ioctl_version(void __user *arg)
 	version.features = KARENA_FEATURE_LANES | KARENA_FEATURE_SIZING | KARENA_FEATURE_LOSSES |
 			   KARENA_FEATURE_TYPES | KARENA_FEATURE_BAD_HANDLES |
 			   KARENA_FEATURE_ARENAS | KARENA_FEATURE_ABILITIES |
-			   KARENA_FEATURE_CLASSIC_HEAPS | KARENA_FEATURE_UNLINKED;
+			   KARENA_FEATURE_CLASSIC_HEAPS | KARENA_FEATURE_UNLINKED |
+			   KARENA_FEATURE_RUN;
 	return karena_arg_out(arg, &version);
 }
 
@@ -219,7 +220,7 @@ static const struct file_operations karena_fops = {
 	.open = karena_open,
 	.release = karena_release,
 	.unlocked_ioctl = karena_ioctl,
-	/* No argument has a pointer, a long or implicit padding. */
+	/* Addresses have 64 bits, and no argument has a long or implicit padding. */
 	.compat_ioctl = compat_ptr_ioctl,
 	.mmap = karena_mmap,
 	.poll = karena_poll,

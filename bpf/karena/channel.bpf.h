@@ -1,4 +1,4 @@
-/* SPDX-License-Identifier: GPL-2.0 */
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
 /*
  * Publishing on channels from BPF programs. Include vmlinux.h first.
  *
@@ -10,14 +10,20 @@
 #ifndef KARENA_CHANNEL_BPF_H
 #define KARENA_CHANNEL_BPF_H
 
-#include <bpf/bpf_helpers.h>
+#include <karena/base.bpf.h>
 #include <karena/channel_abi.h>
 
 /*
- * Put "struct @name" in the object's BTF, for karena_channel__set_type() and "karena create
- * --type". The compiler leaves out a type that only local variables have.
+ * Put the struct or typedef @name in the object's BTF, for karena_channel__set_type() and "karena
+ * create --type". The compiler leaves out a type that only local variables have. C reads the
+ * parameter "int(name)" as a function that takes a @name if that is a typedef, and else as an int.
  */
-#define KARENA_MESSAGE_TYPE(name) const struct name *karena_type_##name __weak
+#define KARENA_MESSAGE_TYPE(name)                                              \
+	static void (*karena_typedef_##name)(int(name)) __attribute__((used)); \
+	const struct name *karena_type_##name __weak
+
+/* The same for "union @name". C has no way to name a tag without saying which of the two it is. */
+#define KARENA_MESSAGE_UNION(name) const union name *karena_type_##name __weak
 
 /* Opaque. libbpf matches a kfunc's types by kind, so a bare declaration would not do. */
 struct karena_reservation {};

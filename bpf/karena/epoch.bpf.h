@@ -1,4 +1,4 @@
-/* SPDX-License-Identifier: GPL-2.0 */
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
 /* Safe freeing of the nodes of your own arena structures. */
 #ifndef KARENA_EPOCH_BPF_H
 #define KARENA_EPOCH_BPF_H

@@ -1,14 +1,18 @@
-/* SPDX-License-Identifier: GPL-2.0 */
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
 /* Heaps, and what all their structures have in common. */
 #ifndef KARENA_HEAP_BPF_H
 #define KARENA_HEAP_BPF_H
 
-#include <bpf/bpf_helpers.h>
+#include <karena/base.bpf.h>
 #include <karena/heap_abi.h>
 
 #ifndef __arena
 #define __arena __attribute__((address_space(1)))
 #endif
+
+/* BPF_MAP_TYPE_ARENA and BPF_F_MMAPABLE, which a short stand-in for vmlinux.h lacks. */
+#define __KARENA_MAP_TYPE 33
+#define __KARENA_MMAPABLE (1U << 10)
 
 /* In units of 4 KiB, whatever the page size: the loader turns it back into bytes. */
 #define __karena_entries(bytes) (((bytes) + 4095ULL) / 4096)
@@ -45,7 +49,7 @@
  */
 #define KARENA_ARENA(bytes)                                   \
 	struct {                                              \
-		__uint(type, BPF_MAP_TYPE_ARENA);             \
+		__uint(type, __KARENA_MAP_TYPE);              \
 		__uint(max_entries, __karena_entries(bytes)); \
 	} karena_heap_required SEC(".maps");                  \
 	__karena_use_arena(karena_heap_required, 0)
@@ -59,8 +63,14 @@ extern int bpf_karena_heap_stage(void *arena, int stage_fd, __u64 address, __u64
 
 static __always_inline int __karena_heap_setup(void *arena, struct karena_heap_setup *setup)
 {
-	void *first = bpf_arena_alloc_pages___karena(arena, NULL, setup->pages, -1, 0);
+	void *first;
 
+#ifdef karena_is_loaded
+	setup->error = -19; /* ENODEV */
+	if (!karena_is_loaded())
+		return 0;
+#endif
+	first = bpf_arena_alloc_pages___karena(arena, NULL, setup->pages, -1, 0);
 	setup->error = -12; /* ENOMEM */
 	if (!first)
 		return 0;
@@ -94,8 +104,8 @@ static __always_inline int __karena_heap_setup(void *arena, struct karena_heap_s
  */
 #define KARENA_HEAP(bytes)                                    \
 	struct {                                              \
-		__uint(type, BPF_MAP_TYPE_ARENA);             \
-		__uint(map_flags, BPF_F_MMAPABLE);            \
+		__uint(type, __KARENA_MAP_TYPE);              \
+		__uint(map_flags, __KARENA_MMAPABLE);         \
 		__uint(max_entries, __karena_entries(bytes)); \
 	} karena_arena SEC(".maps");                          \
 	KARENA_HEAP_IN(karena_arena)

@@ -1,4 +1,4 @@
-/* SPDX-License-Identifier: GPL-2.0 */
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
 /* Intern stores: one id for each distinct string of bytes. */
 #ifndef KARENA_INTERN_BPF_H
 #define KARENA_INTERN_BPF_H

@@ -1,4 +1,4 @@
-/* SPDX-License-Identifier: GPL-2.0 */
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
 /* Queues: BPF programs and threads push; one of them at a time pops. */
 #ifndef KARENA_QUEUE_BPF_H
 #define KARENA_QUEUE_BPF_H

@@ -1,4 +1,4 @@
-/* SPDX-License-Identifier: GPL-2.0 */
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
 /* Trees: ordered maps of 64-bit keys to 64-bit values. All but ranges is linearizable. */
 #ifndef KARENA_TREE_BPF_H
 #define KARENA_TREE_BPF_H

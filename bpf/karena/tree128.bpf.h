@@ -1,4 +1,4 @@
-/* SPDX-License-Identifier: GPL-2.0 */
+/* SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause */
 /*
  * Trees with 128-bit keys. Each kfunc does what its namesake in tree.bpf.h does.
  * Either sort returns -EINVAL for a tree whose keys have the other width.

@@ -283,6 +283,44 @@ int queue_pop_pairs(const struct structure *queue, struct heap_ctx *ctx, struct 
 	return count ? (int)count : err;
 }
 
+int queue_copy_oldest(const struct structure *queue, struct queue_mend *mend, u64 *buffer,
+		      u32 *size)
+{
+	struct front front = { .tail = READ_ONCE(queue->root->queue.tail), .mend = mend };
+	u32 count, used = 0, room = *size / 8;
+	int err;
+
+	for (count = 0; !(err = queue_front(queue, &queue->heap->map, &front, !count)); count++) {
+		u32 words = 1 + DIV_ROUND_UP(front.len, 8);
+
+		if (words > room - used) {
+			err = -EMSGSIZE;
+			break;
+		}
+		buffer[used] = front.len;
+		if (likely(front.len == sizeof(struct karena_pair)))
+			memcpy(&buffer[used + 1], front.node->data, sizeof(struct karena_pair));
+		else
+			memcpy(&buffer[used + 1], front.node->data, front.len);
+		used += words;
+		front.tail = front.ref;
+	}
+	if (!count)
+		return err;
+	*size = used * 8;
+	return count;
+}
+
+int queue_discard(const struct structure *queue, struct heap_ctx *ctx, u32 most)
+{
+	struct front front = { .tail = READ_ONCE(queue->root->queue.tail) };
+	u32 count;
+
+	for (count = 0; count < most && !queue_front(queue, &ctx->map, &front, false); count++)
+		advance(queue, ctx, &front);
+	return count ? (int)count : -EUCLEAN;
+}
+
 static u64 tail_of(const struct structure *queue)
 {
 	/* Pairs with the release in advance(). */

@@ -154,6 +154,15 @@ static inline int queue_pop(const struct structure *queue, struct heap_ctx *ctx,
 int queue_pop_pairs(const struct structure *queue, struct heap_ctx *ctx, struct karena_pair *pairs,
 		    u32 most);
 
+/*
+ * Copy the oldest items, as many as fit in *@size bytes, and leave them. Each is a word with its
+ * length, and then its bytes in whole words. Returns how many, and sets *@size to their bytes.
+ */
+int queue_copy_oldest(const struct structure *queue, struct queue_mend *mend, u64 *buffer,
+		      u32 *size);
+/* Pop from 1 to @most items that the consumer has seen. Returns how many, or -EUCLEAN. */
+int queue_discard(const struct structure *queue, struct heap_ctx *ctx, u32 most);
+
 /* For anyone. */
 
 /*

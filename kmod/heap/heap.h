@@ -97,6 +97,12 @@ struct karena_structure {
 	struct rcu_head rcu;
 };
 
+/* If so under RCU, it keeps its memory until that section ends. */
+static inline bool karena_structure_is_live(const struct karena_structure *structure)
+{
+	return READ_ONCE(structure->state) == KARENA_STRUCTURE_LIVE;
+}
+
 /* The role of a heap's file. */
 struct karena_heap_user {
 	struct karena_role role;
@@ -156,7 +162,9 @@ struct karena_structure *karena_structure_open(struct karena_heap *heap,
 					       const struct karena_structure_info *info);
 struct karena_structure *karena_structure_nth(struct karena_heap *heap,
 					      const struct karena_structure_info *info);
-/* A live structure or an ERR_PTR(). Until it is put, it can be removed but keeps its root. */
+/* Under RCU: a live structure or an ERR_PTR(). A @handle of 0 matches any. */
+struct karena_structure *karena_structure_at(struct karena_heap *heap, u32 index, u64 handle);
+/* The same anywhere. Until it is put, it can be removed but keeps its root. */
 struct karena_structure *karena_structure_get(struct karena_heap *heap,
 					      const struct karena_heap_index *which);
 void karena_structure_put(struct karena_structure *structure);
@@ -168,6 +176,9 @@ void karena_structure_free(struct karena_structure *structure);
 long karena_structure_ioctl(struct karena_heap_user *user, unsigned int cmd, void __user *arg);
 /* With the heap's lock, when the file closes. */
 void karena_structures_let_go(struct karena_heap_user *user);
+
+/* run.c */
+long karena_run_ioctl(struct karena_heap *heap, void __user *arg);
 
 /* structure_remove.c */
 int karena_structure_remove(struct karena_structure *structure);

@@ -1,5 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 /* A file that uses a heap: its mapping, its threads' slots, and the end of both. */
+#include <karena/run_abi.h>
 #include <linux/cleanup.h>
 #include <linux/file.h>
 #include <linux/nospec.h>
@@ -168,6 +169,8 @@ static long user_ioctl(struct karena_role *role, unsigned int cmd, void __user *
 	struct karena_heap *heap = to_karena_heap(role->object);
 
 	switch (cmd) {
+	case KARENA_IOC_STRUCTURE_RUN:
+		return karena_run_ioctl(heap, arg);
 	case KARENA_IOC_QUEUE_WAKE:
 	case KARENA_IOC_INTERN_RESET:
 	case KARENA_IOC_STRUCTURE_OPEN:

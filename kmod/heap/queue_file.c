@@ -1,16 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The file that holds the consumer's seat for a process, and the queue's wake-ups. */
+#include <karena/run_abi.h>
 #include <linux/sched/signal.h>
 #include <linux/slab.h>
 
 #include "core/heap/queue.h"
-#include "heap.h"
+#include "queue_fetch.h"
 
 #define RECHECK_PERIOD msecs_to_jiffies(10)
 
 struct consumer {
 	struct karena_role role;
 	struct karena_structure *queue;
+	struct karena_fetcher fetcher;
 };
 
 void karena_queue_wake(struct karena_structure *queue)
@@ -73,7 +75,7 @@ static __poll_t consumer_poll(struct karena_role *role, struct file *file, poll_
 	poll_wait(file, &queue->readable, wait);
 	err = queue_arm(&queue->core);
 	/* After the barrier in queue_arm(), so that we see this or the removal's wake-up. */
-	if (READ_ONCE(queue->state) != KARENA_STRUCTURE_LIVE)
+	if (!karena_structure_is_live(queue))
 		return EPOLLIN | EPOLLRDNORM | EPOLLHUP;
 	/*
 	 * A push has no barrier between its link and its look at the flag, so one that
@@ -84,6 +86,15 @@ static __poll_t consumer_poll(struct karena_role *role, struct file *file, poll_
 	return err ? 0 : EPOLLIN | EPOLLRDNORM;
 }
 
+static long consumer_ioctl(struct karena_role *role, unsigned int cmd, void __user *arg)
+{
+	struct consumer *consumer = container_of(role, struct consumer, role);
+
+	if (cmd != KARENA_IOC_QUEUE_FETCH)
+		return -ENOTTY;
+	return karena_fetch_ioctl(&consumer->fetcher, consumer->queue, arg);
+}
+
 static void consumer_release(struct karena_role *role)
 {
 	struct consumer *consumer = container_of(role, struct consumer, role);
@@ -92,10 +103,12 @@ static void consumer_release(struct karena_role *role)
 	queue_seat_unclaim(&consumer->queue->consumer.seat);
 	karena_structure_put(consumer->queue);
 	karena_object_put(role->object);
+	karena_fetcher_destroy(&consumer->fetcher);
 	kfree(consumer);
 }
 
 static const struct karena_role_ops consumer_ops = {
+	.ioctl = consumer_ioctl,
 	.poll = consumer_poll,
 	.release = consumer_release,
 };
@@ -131,6 +144,7 @@ static struct karena_role *take_seat(struct karena_structure *queue)
 		return ERR_PTR(err);
 	}
 	*consumer = (struct consumer){ { &consumer_ops, &queue->heap->object }, queue };
+	karena_fetcher_init(&consumer->fetcher);
 	return &consumer->role;
 }
 

@@ -14,21 +14,28 @@
 /* For an intern store: a table, and a chunk or two of items. */
 #define LEAST_MAX_BYTES (4 * KARENA_CHUNK_SIZE)
 
-struct karena_structure *karena_structure_get(struct karena_heap *heap,
-					      const struct karena_heap_index *which)
+struct karena_structure *karena_structure_at(struct karena_heap *heap, u32 index, u64 handle)
 {
 	u32 most = heap->core.geometry.max_structures;
 	struct karena_structure *found = NULL;
 
+	if (index < most)
+		found = rcu_dereference(heap->structures[array_index_nospec(index, most)]);
+	if (!found || !karena_structure_is_live(found))
+		return ERR_PTR(handle ? -ENOENT : -EINVAL);
+	return handle && handle != found->info.handle ? ERR_PTR(-ENOENT) : found;
+}
+
+struct karena_structure *karena_structure_get(struct karena_heap *heap,
+					      const struct karena_heap_index *which)
+{
+	struct karena_structure *found;
+
 	/* A removal waits for a grace period before it looks at the users. */
 	guard(rcu)();
-	if (which->index < most)
-		found = rcu_dereference(heap->structures[array_index_nospec(which->index, most)]);
-	if (!found || READ_ONCE(found->state) != KARENA_STRUCTURE_LIVE)
-		return ERR_PTR(which->handle ? -ENOENT : -EINVAL);
-	if (which->handle && which->handle != found->info.handle)
-		return ERR_PTR(-ENOENT);
-	atomic_inc(&found->users);
+	found = karena_structure_at(heap, which->index, which->handle);
+	if (!IS_ERR(found))
+		atomic_inc(&found->users);
 	return found;
 }
 

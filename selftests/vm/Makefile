@@ -15,7 +15,7 @@ TEST_GEN_PROGS_EXTENDED := $(notdir $(basename $(wildcard helpers/*.c)))
 # The library as a plug-in would hold it, for a test to load and unload.
 TEST_GEN_FILES := plugin.so
 TEST_FILES := ../lib
-TEST_GEN_FILES += $(if $(filter go_test.sh,$(TEST_PROGS)),go)
+TEST_GEN_FILES += $(if $(filter fleet_test.sh go_test.sh,$(TEST_PROGS)),go)
 
 OVERRIDE_TARGETS := 1
 include $(KSELFTEST)/lib.mk

@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 #
-# The examples of Documentation/deploy.rst, and sizes as people type them.
+# The examples of Documentation/deploy.rst and go.rst, and sizes as people type them.
 # shellcheck disable=SC2317 # the cases are called by name
 
 # shellcheck source=selftests/lib/cases.sh
@@ -13,17 +13,40 @@ one_binary_uses_a_channel_where_there_is_the_module() {
 	grep "^channel: $! started [0-9]*$" out
 }
 
-and_the_ring_buffer_where_there_is_not() {
+without_the_module() {
 	local status=0
 
 	eventually rmmod karena
-	karena-fleet >out 2>err &
+	"$@" &
 	wait $! || status=$?
 	insmod "$KARENA_MODULE"
 	chmod 666 /dev/karena
-	[ $status = 0 ]
+	return $status
+}
+
+and_the_ring_buffer_where_there_is_not() {
+	without_the_module karena-fleet >out 2>err
 	grep "^ring buffer: $! started [0-9]*$" out
 	grep 'using the ring buffer: the karena module is not loaded' err
+}
+
+objects_with_a_heap_load_on_both_hosts() {
+	[ "$("$helpers/optional" | xargs)" = '2 1 2 1' ]
+	without_the_module "$helpers/optional" >out
+	[ "$(xargs <out)" = '-2 -1 -2 -1' ]
+	without_the_module env -C "$helpers/go" ./karena.test -test.v -test.run OptionalObjects >out
+	grep -e '--- PASS' out
+}
+
+the_go_example_prints_execs_and_their_counts() {
+	"$helpers/go/execs" >out 2>err &
+	eventually grep -q ready err
+	as_nobody uname
+	karena sub execs --history 99 --count 1 --timeout 0 --where comm=uname | grep 'comm="uname"'
+	kill -TERM $!
+	wait $!
+	grep -x '[0-9]* "uname"' out
+	grep -x 'user 65534: 1 execs' out
 }
 
 bpftool_is_loader_enough() {
@@ -56,5 +79,6 @@ sizes_are_taken_as_people_type_them() {
 }
 
 run_cases one_binary_uses_a_channel_where_there_is_the_module \
-	and_the_ring_buffer_where_there_is_not bpftool_is_loader_enough \
+	and_the_ring_buffer_where_there_is_not objects_with_a_heap_load_on_both_hosts \
+	the_go_example_prints_execs_and_their_counts bpftool_is_loader_enough \
 	sizes_are_taken_as_people_type_them

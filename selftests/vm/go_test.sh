@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# The tests and the example of tools/go, in one process, as KTAP. An argument chooses among them.
+# The tests of tools/go, in one process, as KTAP. An argument chooses among them.
 
 # shellcheck disable=SC1091 # the kernel's
 . ./ktap_helpers.sh

@@ -20,19 +20,27 @@ const (
 	iocInfo             = 0xba03
 	iocBadHandles       = 0xba04
 	iocHeapOpen         = 0xba21
+	iocQueueConsume     = 0xba22
 	iocMakeRoom         = 0xba23
 	iocStructureOpen    = 0xba28
+	iocInternReset      = 0xba2f
 	iocHeapArena        = 0xba31
+	iocStructureRun     = 0xba32
+	iocQueueFetch       = 0xba33
 	iocChannelOpen      = 0xba40
 	iocChannelSubscribe = 0xba42
 	iocChannelInfo      = 0xba43
+	iocChannelGetType   = 0xba4c
+	iocChannelSetType   = 0xba4d
 
 	featureLanes     = 1 << 0
 	featureSizing    = 1 << 1
 	featureLosses    = 1 << 2
+	featureTypes     = 1 << 3
 	featureArenas    = 1 << 5
 	featureAbilities = 1 << 6
 	featureUnlinked  = 1 << 8
+	featureRun       = 1 << 9
 
 	kindHeap    = 1
 	kindChannel = 2
@@ -83,13 +91,18 @@ const (
 	heapMaxThreads    = 4096
 	heapMaxStructures = 256
 
+	internMax    = 8192
+	treeMaxRange = 256
+	fetchBytes   = 16384
+
 	arenaFlagFD = 1 << 0
+	treeExist   = 1 << 0
 
 	treeClassic = 0
 	treeFast    = 1
 	treeWide    = 2
 
-	// The rules for code that works on a structure. This package has none, so it keeps them all.
+	// The rules for code that works on a structure. Here that is the module, which keeps them all.
 	allAbilities = 1<<0 | 1<<1 | 1<<2
 )
 
@@ -122,6 +135,56 @@ type structureInfo struct {
 	abilities, form          uint32
 }
 
+type heapIndex struct {
+	size, flags, index uint32
+	heapFD             int32
+	handle             uint64
+}
+
+type structureStats struct {
+	size, kind uint32
+	items      uint64
+	dropped    struct{ noMemory, tooLarge, contended, corrupt uint64 }
+}
+
+const (
+	opStats = iota
+	opQueuePush
+	opTreeInsert
+	opTreeUpdate
+	opTreeAdd
+	opTreeCompareExchange
+	opTreeDelete
+	opTreeDeleteIf
+	opTreeLookup
+	opTreeFloor
+	opTreeCeil
+	opTreeMin
+	opTreeMax
+	opTreePopMin
+	opTreePopMax
+	opTreePopBelow
+	opTreeRange
+	opIntern
+	opInternFind
+	opInternRead
+)
+
+type runArg struct {
+	size, op               uint32
+	handle                 uint64
+	index                  uint32
+	result                 int32
+	key, last              Key128
+	value, desired, buffer uint64
+	bufferSize, flags      uint32
+}
+
+type queueFetch struct {
+	size, bufferSize uint32
+	buffer, taken    uint64
+}
+
 // Channels
 
 const (
@@ -135,6 +198,10 @@ const (
 	channelMaxMembers  = 1024
 	channelMaxDelayUs  = 60_000_000
 	channelNesting     = 8
+
+	typeMaxBytes  = 64 << 10
+	typeMaxDepth  = 16
+	typeMaxFields = 4096
 
 	channelBPFOnly = 1 << 0
 	channelLanes   = 1 << 1
@@ -178,6 +245,16 @@ type channelOpen struct {
 	attr            objectAttr
 	config          channelConfig
 	schema          [512]byte
+}
+
+type channelType struct {
+	size, btfSize uint32
+	btf           uint64
+	schema        struct {
+		_    [128]byte
+		name [nameSize]byte
+		_    [256]byte
+	}
 }
 
 type channelInfo struct {

@@ -46,27 +46,27 @@ func (o *ChannelOptions) config() (channelConfig, error) {
 		return channelConfig{}, explain(unix.EINVAL, "Time needs Lanes")
 	}
 	return channelConfig{
-			capacity:       o.Capacity,
-			maxSize:        o.MaxSize,
-			budget:         o.Budget,
-			firstSeq:       o.FirstSeq,
-			maxPublishers:  o.MaxPublishers,
-			maxSubscribers: o.MaxSubscribers,
-			maxWriters:     o.MaxWriters,
-			bytes:          o.Bytes,
-			flags: flagIf(o.BPFOnly, channelBPFOnly) | flagIf(o.Lanes, channelLanes) |
-				flagIf(o.Time, channelTime),
-		}, checkLimits(o.beside(channelConfig{
-			capacity:       channelMaxCapacity,
-			maxSize:        channelMaxSize,
-			budget:         channelMaxBytes,
-			firstSeq:       o.FirstSeq,
-			maxPublishers:  channelMaxMembers,
-			maxSubscribers: channelMaxMembers,
-			maxWriters:     channelMaxWriters,
-			bytes:          channelMaxBytes,
-			flags:          channelBPFOnly | channelLanes | channelTime,
-		})...)
+		capacity:       o.Capacity,
+		maxSize:        o.MaxSize,
+		budget:         o.Budget,
+		firstSeq:       o.FirstSeq,
+		maxPublishers:  o.MaxPublishers,
+		maxSubscribers: o.MaxSubscribers,
+		maxWriters:     o.MaxWriters,
+		bytes:          o.Bytes,
+		flags: flagIf(o.BPFOnly, channelBPFOnly) | flagIf(o.Lanes, channelLanes) |
+			flagIf(o.Time, channelTime),
+	}, checkLimits(o.beside(channelConfig{
+		capacity:       channelMaxCapacity,
+		maxSize:        channelMaxSize,
+		budget:         channelMaxBytes,
+		firstSeq:       o.FirstSeq,
+		maxPublishers:  channelMaxMembers,
+		maxSubscribers: channelMaxMembers,
+		maxWriters:     channelMaxWriters,
+		bytes:          channelMaxBytes,
+		flags:          channelBPFOnly | channelLanes | channelTime,
+	})...)
 }
 
 func (o *ChannelOptions) beside(other channelConfig) []setting {

@@ -6,7 +6,6 @@ import (
 	"os"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/btf"
 	"golang.org/x/sys/unix"
 )
@@ -106,10 +105,7 @@ func (h *Heap) ShareArena(spec *ebpf.CollectionSpec, load *ebpf.CollectionOption
 		load.MapReplacements = map[string]*ebpf.Map{}
 	}
 	load.MapReplacements[key] = arena
-	// Only libbpf can load it, and nothing runs it. It stays, as bpf2go's types name it.
-	if setup := spec.Programs[setupProgram]; setup != nil {
-		setup.Instructions = asm.Instructions{asm.Mov.Imm(asm.R0, 0), asm.Return()}
-		setup.Flags |= unix.BPF_F_SLEEPABLE
-	}
+	emptySetupProgram(spec)
+	explainCasts(spec)
 	return nil
 }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 
-// Package karena reads karena's channels, and makes its heaps for programs that
-// cilium/ebpf loads. It needs no cgo.
+// Package karena reads karena's channels, and works on its queues, trees and intern
+// stores, for agents whose programs cilium/ebpf loads. It needs no cgo.
 //
 // Errors wrap the system's, so errors.Is finds fs.ErrNotExist, fs.ErrExist,
 // fs.ErrPermission or a syscall.Errno. Documentation/go.rst has a guide.

@@ -28,8 +28,7 @@ type HeapOptions struct {
 	MaxStructures uint32
 }
 
-// A Heap is an open heap. BPF programs and libkarena work on its structures; this package
-// makes them and gives out their handles. Its methods can be called from any goroutine.
+// A Heap is an open heap. Its methods can be called from any goroutine.
 type Heap struct {
 	object
 	geometry heapGeometry

@@ -11,8 +11,6 @@ import (
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
-
-	"karena/internal/testrun"
 )
 
 func TestAnUpgradeFindsItsHeapAndArena(t *testing.T) {
@@ -30,7 +28,7 @@ func TestAnUpgradeFindsItsHeapAndArena(t *testing.T) {
 		collection := must(ebpf.NewCollectionWithOptions(spec, load))
 		tree := must(heap.Tree("tree", nil))
 		equal(t, heap.Close(), nil)
-		equal(t, must(testrun.Run(collection.Programs["count"], uint64(heap.Handle()), uint64(tree))), version)
+		equal(t, run(collection.Programs["count"], uint64(heap.Handle()), uint64(tree)), version)
 		collection.Close()
 	}
 }

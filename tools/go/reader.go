@@ -3,9 +3,7 @@
 package karena
 
 import (
-	"encoding/binary"
 	"errors"
-	"fmt"
 	"os"
 	"runtime"
 	"sync"
@@ -16,7 +14,7 @@ import (
 )
 
 var (
-	// ErrClosed is what a closed Reader returns.
+	// ErrClosed is what a closed Reader or Consumer returns.
 	ErrClosed = os.ErrClosed
 	// ErrFlushed follows the messages that were there when Flush was called.
 	ErrFlushed = errors.New("karena: the reader was flushed")
@@ -162,11 +160,7 @@ type Reader struct {
 	failedReported uint64
 	shared         *subscription
 
-	control  sync.Mutex // guards what follows, and keeps the mappings; never held for long
-	closed   bool
-	until    time.Time
-	blocked  bool
-	doorbell int // an eventfd, which has a blocked read look at the above again
+	waiter // its lock also keeps the mappings, and guards what follows
 	// Values of the channel's count of failed publishes.
 	failedAtJoin, failedSeen uint64
 }
@@ -184,14 +178,12 @@ func NewReader(c *Channel, opts *ReaderOptions) (*Reader, error) {
 	if err := s.open(c); err != nil {
 		return nil, failure(subscribeCauses.of(err), what, c.name)
 	}
-	doorbell, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
-	if err != nil {
+	failed := s.page.failed
+	r := &Reader{shared: s, failedAtJoin: failed, failedSeen: failed, failedReported: failed}
+	if err := r.waiter.open(); err != nil {
 		s.close()
 		return nil, failure(err, what, c.name)
 	}
-
-	failed := s.page.failed
-	r := &Reader{shared: s, doorbell: doorbell, failedAtJoin: failed, failedSeen: failed, failedReported: failed}
 	if c.HasLanes() {
 		r.cursor = newRoundCursor(s)
 	} else {
@@ -305,57 +297,11 @@ func (r *Reader) reportLosses(rec *Record) bool {
 func (r *Reader) wait() (needsRepair bool, err error) {
 	r.control.Lock()
 	defer r.control.Unlock()
-
-	var timeout *unix.Timespec
-	switch {
-	case r.closed:
-		return false, ErrClosed
-	case r.flushWanted.Load():
+	if r.flushWanted.Load() && !r.closed {
 		return false, nil
-	case !r.until.IsZero():
-		left := time.Until(r.until)
-		if left <= 0 {
-			return false, os.ErrDeadlineExceeded
-		}
-		spec := unix.NsecToTimespec(int64(left))
-		timeout = &spec
 	}
-
-	// Not the runtime's poller, which would have publishers pay for wake-ups all the time.
-	fds := [...]unix.PollFd{
-		{Fd: int32(r.shared.fd), Events: unix.POLLIN},
-		{Fd: int32(r.doorbell), Events: unix.POLLIN},
-	}
-	r.blocked = true
-	r.control.Unlock()
-	_, err = unix.Ppoll(fds[:], timeout, nil)
-	r.control.Lock()
-	r.blocked = false
-
-	if err != nil && err != unix.EINTR {
-		return false, fmt.Errorf("karena: poll: %w", err)
-	}
-	if fds[1].Revents != 0 {
-		var rings [8]byte
-		unix.Read(r.doorbell, rings[:])
-	}
-	return fds[0].Revents&unix.POLLERR != 0, nil
-}
-
-// interrupt makes a change under the control lock, and has a blocked read notice it.
-func (r *Reader) interrupt(change func()) error {
-	r.control.Lock()
-	defer r.control.Unlock()
-	if r.closed {
-		return ErrClosed
-	}
-	change()
-	if r.blocked {
-		var one [8]byte
-		binary.NativeEndian.PutUint64(one[:], 1)
-		unix.Write(r.doorbell, one[:])
-	}
-	return nil
+	events, err := r.block(r.shared.fd)
+	return events&unix.POLLERR != 0, err
 }
 
 // SetDeadline sets when reads, one that is blocked included, stop waiting for a message.

@@ -15,8 +15,6 @@ import (
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
-
-	"karena/internal/testrun"
 )
 
 // For what must come. No test measures time.
@@ -47,6 +45,11 @@ func fails(t *testing.T, err, kind error, words string) {
 
 func errorOf[T any](_ T, err error) error { return err }
 
+// run runs a raw tracepoint's program once, on the caller's CPU.
+func run(program *ebpf.Program, args ...uint64) uint32 {
+	return must(program.Run(&ebpf.RunOptions{Context: args}))
+}
+
 // command runs the karena command, and decodes its JSON.
 func command(result any, args ...string) {
 	must(0, json.Unmarshal(must(exec.Command("karena", append(args, "--json")...).Output()), result))
@@ -59,12 +62,12 @@ func driverSpec(program string) *ebpf.CollectionSpec {
 	return spec
 }
 
-var publisher = sync.OnceValue(func() *ebpf.Program {
-	var objects struct {
-		Publish *ebpf.Program `ebpf:"publish"`
-	}
-	must(0, driverSpec("publish").LoadAndAssign(&objects, nil))
-	return objects.Publish
+var driver = sync.OnceValue(func() (objects struct {
+	Publish *ebpf.Program `ebpf:"publish"`
+	Push    *ebpf.Program `ebpf:"push"`
+}) {
+	must(0, must(ebpf.LoadCollectionSpec("driver.bpf.o")).LoadAndAssign(&objects, nil))
+	return objects
 })
 
 // A burst is count messages, numbered from first, of words times 8 bytes or else of many lengths.
@@ -72,14 +75,14 @@ type burst struct{ cpu, first, count, words uint64 }
 
 func (b burst) to(c *Channel) {
 	var all, one unix.CPUSet
-	program := publisher()
+	program := driver().Publish
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	must(0, unix.SchedGetaffinity(0, &all))
 	defer unix.SchedSetaffinity(0, &all)
 	one.Set(int(b.cpu) % runtime.NumCPU())
 	must(0, unix.SchedSetaffinity(0, &one))
-	must(testrun.Run(program, uint64(c.Handle()), b.cpu, b.first, b.count, b.words))
+	run(program, uint64(c.Handle()), b.cpu, b.first, b.count, b.words)
 }
 
 // numberOf checks that a burst's message is whole.
@@ -151,13 +154,18 @@ func drain(t *testing.T, r *Reader, use func(*Record)) {
 // blockedRead starts a read, and returns once that waits.
 func blockedRead(t *testing.T, r *Reader, rec *Record) <-chan error {
 	t.Helper()
+	return blockedIn(t, &r.waiter, func() error { return r.ReadInto(rec) })
+}
+
+func blockedIn(t *testing.T, w *waiter, call func() error) <-chan error {
+	t.Helper()
 	done := make(chan error, 1)
-	go func() { done <- r.ReadInto(rec) }()
+	go func() { done <- call() }()
 	for blocked := false; !blocked; time.Sleep(5 * time.Millisecond) {
 		equal(t, len(done), 0)
-		r.control.Lock()
-		blocked = r.blocked
-		r.control.Unlock()
+		w.control.Lock()
+		blocked = w.blocked
+		w.control.Unlock()
 	}
 	return done
 }

@@ -16,22 +16,22 @@ type StructureOptions struct {
 
 // Queue creates or finds a queue, and returns its handle.
 func (h *Heap) Queue(name string, opts *StructureOptions) (Handle, error) {
-	return h.structure("open queue", name, kindQueue, 0, opts)
+	return handleOf(h.structure("open queue", name, kindQueue, 0, opts))
 }
 
 // Tree creates or finds a tree with 64-bit keys, and returns its handle.
 func (h *Heap) Tree(name string, opts *StructureOptions) (Handle, error) {
-	return h.structure("open tree", name, kindTree, treeFast, opts)
+	return handleOf(h.structure("open tree", name, kindTree, treeFast, opts))
 }
 
 // Tree128 creates or finds a tree with 128-bit keys, and returns its handle.
 func (h *Heap) Tree128(name string, opts *StructureOptions) (Handle, error) {
-	return h.structure("open tree", name, kindTree, treeWide, opts)
+	return handleOf(h.structure("open tree", name, kindTree, treeWide, opts))
 }
 
 // Intern creates or finds an intern store, and returns its handle.
 func (h *Heap) Intern(name string, opts *StructureOptions) (Handle, error) {
-	return h.structure("open intern store", name, kindIntern, 0, opts)
+	return handleOf(h.structure("open intern store", name, kindIntern, 0, opts))
 }
 
 var structureCauses = causes{
@@ -40,13 +40,15 @@ var structureCauses = causes{
 	unix.ENOMEM: "the heap is full, or memory has run out",
 }
 
-func (h *Heap) structure(what, name string, kind, form uint32, opts *StructureOptions) (Handle, error) {
+func handleOf(info structureInfo, err error) (Handle, error) { return Handle(info.handle), err }
+
+func (h *Heap) structure(what, name string, kind, form uint32, opts *StructureOptions) (structureInfo, error) {
 	if opts == nil {
 		opts = &StructureOptions{}
 	}
 	if opts.Classic {
 		if form != treeFast {
-			return 0, failure(explain(unix.EINVAL, "Classic is for trees with 64-bit keys"), what, name)
+			return structureInfo{}, failure(explain(unix.EINVAL, "Classic is for trees with 64-bit keys"), what, name)
 		}
 		form = treeClassic
 	}
@@ -71,7 +73,7 @@ func (h *Heap) structure(what, name string, kind, form uint32, opts *StructureOp
 	case opts.Classic && info.form != treeClassic:
 		err = explain(unix.EINVAL, "it was created without Classic")
 	default:
-		return Handle(info.handle), nil
+		return info, nil
 	}
-	return 0, failure(structureCauses.of(err), what, name)
+	return structureInfo{}, failure(structureCauses.of(err), what, name)
 }

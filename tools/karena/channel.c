@@ -173,6 +173,9 @@ static int read_schema(const char *name, struct karena_schema *schema, struct ka
 	*type = karena_channel__type(channel);
 	if (!*type && errno != ENODATA)
 		return failed();
+	/* The Go package leaves the fingerprints to us. */
+	if (*type && !schema->identity_algo && !schema->layout_algo)
+		karena_type__schema(*type, schema);
 	json_add_bytes(to, "name", schema->name, strnlen(schema->name, sizeof(schema->name)));
 	json_add_field(to, schema, version);
 	add_hex(to, "identity", schema->identity);

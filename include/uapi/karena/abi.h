@@ -13,8 +13,8 @@
 #ifndef _UAPI_KARENA_ABI_H
 #define _UAPI_KARENA_ABI_H
 
-/* BPF programs take the types from vmlinux.h, which clashes with these. */
-#ifndef __VMLINUX_H__
+/* A BPF program that has the types from vmlinux.h, or from a header of its own, gets no others. */
+#if !defined(__VMLINUX_H__) && (!defined(__BPF_HELPERS__) || defined(_LINUX_TYPES_H))
 #include <linux/ioctl.h>
 #include <linux/types.h>
 #endif
@@ -112,6 +112,8 @@ struct karena_object_info {
 #define KARENA_FEATURE_CLASSIC_HEAPS (1ULL << 7)
 /* KARENA_SUBSCRIBE_F_UNLINKED, and the word of a channel's header that it is about. */
 #define KARENA_FEATURE_UNLINKED (1ULL << 8)
+/* The ioctls of run_abi.h. */
+#define KARENA_FEATURE_RUN (1ULL << 9)
 
 /**
  * struct karena_version - argument of KARENA_IOC_VERSION

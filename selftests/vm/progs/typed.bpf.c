@@ -72,6 +72,38 @@ VERSION(recoded, struct { __u16 port; } peer; enum { NO = -1, YES } verdict; cha
 KARENA_MESSAGE_TYPE(everything);
 KARENA_MESSAGE_TYPE(samples);
 
+typedef struct {
+	__u32 pid;
+} alias_t;
+
+union either {
+	__u32 pid;
+	__u64 id;
+};
+
+/* Two types have this name. */
+struct twin {
+	__u8 tag;
+};
+
+typedef struct samples twin;
+
+struct packet {
+	__be16 port;
+	__le16 little;
+	__be32 plain;
+	struct in_addr from;
+	struct in6_addr to;
+	__int128 delta;
+	__u8 protocol;
+	__u8 payload[];
+};
+
+KARENA_MESSAGE_TYPE(alias_t);
+KARENA_MESSAGE_UNION(either);
+KARENA_MESSAGE_TYPE(twin);
+KARENA_MESSAGE_TYPE(packet);
+
 __u64 channel;
 
 static struct everything message = {

@@ -18,7 +18,6 @@ import (
 	"github.com/cilium/ebpf/ringbuf"
 
 	"karena"
-	"karena/internal/testrun"
 )
 
 const (
@@ -33,12 +32,17 @@ func must[T any](value T, err error) T {
 	return value
 }
 
+// run runs a raw tracepoint's program once, on the caller's CPU.
+func run(program *ebpf.Program, args ...uint64) uint32 {
+	return must(program.Run(&ebpf.RunOptions{Context: args}))
+}
+
 // measure gives the median cost of a message. drain reads a burst, and adds up its numbers.
 func measure(send *ebpf.Program, to karena.Handle, drain func() uint64) float64 {
 	var costs []float64
 	runtime.GC()
 	for round := 0; round < rounds; round++ {
-		must(testrun.Run(send, uint64(to), burst))
+		run(send, uint64(to), burst)
 		start := time.Now()
 		sum := drain()
 		costs = append(costs, float64(time.Since(start))/burst)

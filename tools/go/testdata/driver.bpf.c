@@ -3,6 +3,7 @@
 #include "vmlinux.h"
 #include <karena.bpf.h>
 #include <karena/lanes_abi.h>
+#include <karena/run_abi.h>
 
 #define WRITERS 4
 #define WORDS 512
@@ -19,6 +20,11 @@ struct {
 	struct karena_heap_open heap_open;
 	struct karena_arena_info arena_info;
 	struct karena_structure_info structure_info;
+	struct karena_heap_index heap_index;
+	struct karena_stats stats;
+	struct karena_run run;
+	struct karena_queue_fetch queue_fetch;
+	struct karena_channel_type channel_type;
 	struct karena_channel_open channel_open;
 	struct karena_channel_info channel_info;
 	struct karena_channel_subscribe subscribe;
@@ -59,9 +65,35 @@ int publish(struct burst *ctx)
 	return 0;
 }
 
-/* Counts its runs in a block of the heap. */
+static long push_one(__u32 index, struct burst *burst)
+{
+	return !!bpf_karena_queue_push(burst->channel, burst->writer, burst->first + index);
+}
+
+SEC("raw_tp/unattached")
+int push(struct burst *ctx)
+{
+	struct burst burst = { ctx->channel, ctx->writer, ctx->first, ctx->count };
+
+	return bpf_loop(burst.count, push_one, &burst, 0);
+}
+
+/* Counts its runs in a tree. */
 SEC("raw_tp/unattached")
 int count(__u64 *ctx)
+{
+	int err = karena_heap_check(ctx[0]);
+	__u64 before = 0;
+
+	if (err)
+		return err;
+	bpf_karena_tree_add(ctx[1], 1, 1, &before);
+	return before + 1;
+}
+
+/* The same in a block of the heap. */
+SEC("raw_tp/unattached")
+int count_in_place(__u64 *ctx)
 {
 	__u64 heap = ctx[0], tree = ctx[1], address;
 	int err = karena_heap_check(heap);
