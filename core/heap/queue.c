@@ -287,26 +287,28 @@ int queue_copy_oldest(const struct structure *queue, struct queue_mend *mend, u6
 		      u32 *size)
 {
 	struct front front = { .tail = READ_ONCE(queue->root->queue.tail), .mend = mend };
-	u32 count, used = 0, room = *size / 8;
-	int err;
+	const struct heap_map map = queue->heap->map;
+	u32 count = 0, used = 0, room = *size / 8;
+	int err = queue_front(queue, &map, &front, true);
 
-	for (count = 0; !(err = queue_front(queue, &queue->heap->map, &front, !count)); count++) {
+	if (err)
+		return err;
+	do {
 		u32 words = 1 + DIV_ROUND_UP(front.len, 8);
 
-		if (words > room - used) {
-			err = -EMSGSIZE;
+		if (words > room - used)
 			break;
-		}
 		buffer[used] = front.len;
 		if (likely(front.len == sizeof(struct karena_pair)))
 			memcpy(&buffer[used + 1], front.node->data, sizeof(struct karena_pair));
 		else
 			memcpy(&buffer[used + 1], front.node->data, front.len);
 		used += words;
+		count++;
 		front.tail = front.ref;
-	}
+	} while (!queue_front(queue, &map, &front, false));
 	if (!count)
-		return err;
+		return -EMSGSIZE;
 	*size = used * 8;
 	return count;
 }

@@ -15,41 +15,15 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import karena
-
-MIB = 1 << 20
-# For what must come. No case waits this long unless it fails.
-PATIENCE = 60
-
-
-@contextlib.contextmanager
-def raises(expected: type[BaseException] | int, words: str = "") -> Iterator[None]:
-    """The block must raise that exception, or an OSError with that errno."""
-    try:
-        yield
-    except BaseException as error:
-        if isinstance(expected, int):
-            assert isinstance(error, OSError) and error.errno == expected, repr(error)
-        else:
-            assert isinstance(error, expected), repr(error)
-        assert words in str(error), repr(error)
-    else:
-        raise AssertionError(f"no {expected}")
+import python_signal_cases
+from python_rig import MIB, PATIENCE, event_btf, raises, soon
 
 
 def small(name: str = "py") -> karena.Channel:
     return karena.Channel(name, create=True, capacity=8, max_size=8192)
-
-
-@contextlib.contextmanager
-def soon(action: Callable[[], object]) -> Iterator[None]:
-    """Do that in another thread, once the block has had time to fall asleep."""
-    timer = threading.Timer(0.1, action)
-    timer.start()
-    yield
-    timer.join()
 
 
 def test_the_manuals_example_prints_what_it_says() -> None:
@@ -199,24 +173,6 @@ def test_a_merge_gives_up_its_messages_at_a_flush_or_an_unlink() -> None:
         assert merged.receive(PATIENCE).data == b"last"
         with raises(errno.ESTALE):
             merged.receive(PATIENCE)
-
-
-def event_btf(first_field: str = "pid") -> bytes:
-    """struct event { int pid; enum op { RUN = 1 } op; struct pair { int a[2]; } in; char s[]; }"""
-    names = ["", "int", "char", "op", "RUN", "pair", "a", "event", first_field, "in", "s"]
-    at = {name: len("\0".join(names[:i] + [""])) for i, name in enumerate(names)}
-    integer, array, record, enum, signed = 1 << 24, 3 << 24, 4 << 24, 6 << 24, 1 << 24
-    words = [at["event"], record | 4, 16, at[first_field], 2, 0, at["op"], 4, 32,
-             at["in"], 6, 64, at["s"], 7, 128,
-             at["int"], integer, 4, signed | 32,
-             at["char"], integer, 1, signed | 8,
-             at["op"], enum | 1, 4, at["RUN"], 1,
-             0, array, 0, 2, 2, 2,
-             at["pair"], record | 1, 8, at["a"], 5, 0,
-             0, array, 0, 3, 2, 0]
-    types, strings = struct.pack(f"{len(words)}I", *words), "\0".join(names + [""]).encode()
-    return struct.pack("HBB5I", 0xeb9f, 1, 0, 24, 0, len(types), len(types),
-                       len(strings)) + types + strings
 
 
 def test_typed_messages_are_mappings() -> None:
@@ -420,7 +376,8 @@ def run_case(case: Callable[[], None]) -> bool:
 
 
 def main() -> int:
-    cases = {name[5:]: case for name, case in globals().items() if name.startswith("test_")}
+    names = globals() | vars(python_signal_cases)
+    cases = {name[5:]: case for name, case in names.items() if name.startswith("test_")}
     if sys.argv[1:2] == ["-t"]:
         cases = {sys.argv[2]: cases[sys.argv[2]]}
     print(f"TAP version 13\n1..{len(cases)}")

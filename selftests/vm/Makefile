@@ -27,6 +27,12 @@ test_objs := $(call objects,$(wildcard *_test.c helpers/*.c)) $(shared_objs)
 $(test_objs): USER_FLAGS += -I../include -isystem $(KSELFTEST) -I. -I$(O)/skel/selftests/vm/progs
 $(test_objs): | $(call skeletons,$(wildcard progs/*.bpf.c)) $(EXAMPLE_SKELETONS)
 
+$(O)/include/ioctl_commands.h: $(wildcard $(top)/include/uapi/karena/*.h)
+	$(call step,GEN) sed -n 's/^#define \(KARENA_IOC_[A-Z_]*\) .*/{ "\1", \1 },/p' $^ >$@
+
+$(call objects,ioctl_fuzz_test.c): USER_FLAGS += -iquote $(O)/include
+$(call objects,ioctl_fuzz_test.c): $(O)/include/ioctl_commands.h
+
 $(TEST_GEN_PROGS): $(OUTPUT)/%: $(O)/obj/selftests/vm/%.o $(shared_objs) $(LIBKARENA)
 	$(link)
 

@@ -10,11 +10,16 @@
 #include <sys/ioctl.h>
 
 #include "lib/heap_rig.h"
+#include "lib/run_rig.h"
 #include "seeds.h"
 
 #define FILES 12
 /* Far from any that the library or the harness has, so that junk stays among our own. */
 #define FIRST_FD 500
+/* With junk in either half, this is no address that the process has. */
+#define BUFFER 0x1010000000ULL
+#define BUFFER_SIZE (128 << 10)
+#define MAX_ROUNDS 20
 
 struct fuzz {
 	__u64 seed;
@@ -29,39 +34,17 @@ union argument {
 	struct karena_channel_open channel;
 	struct karena_channel_subscribe subscribe;
 	struct karena_unlink unlink;
+	struct karena_channel_type type;
+	struct karena_run run;
+	struct karena_queue_fetch fetch;
 };
 
-static const unsigned int commands[] = {
-	KARENA_IOC_VERSION,
-	KARENA_IOC_NEXT,
-	KARENA_IOC_UNLINK,
-	KARENA_IOC_INFO,
-	KARENA_IOC_HEAP_STAGE,
-	KARENA_IOC_HEAP_OPEN,
-	KARENA_IOC_QUEUE_CONSUME,
-	KARENA_IOC_HEAP_JOIN,
-	KARENA_IOC_STRUCTURE_OPEN,
-	KARENA_IOC_STRUCTURE_INFO,
-	KARENA_IOC_THREAD_ADD,
-	KARENA_IOC_THREAD_REMOVE,
-	KARENA_IOC_HEAP_TRIM,
-	KARENA_IOC_HEAP_STALL,
-	KARENA_IOC_HEAP_ARENA,
-	KARENA_IOC_QUEUE_WAKE,
-	KARENA_IOC_INTERN_RESET,
-	KARENA_IOC_STRUCTURE_REMOVE,
-	KARENA_IOC_CHANNEL_OPEN,
-	KARENA_IOC_CHANNEL_PUBLISH,
-	KARENA_IOC_CHANNEL_SUBSCRIBE,
-	KARENA_IOC_CHANNEL_INFO,
-	KARENA_IOC_CHANNEL_STATS,
-	KARENA_IOC_CHANNEL_NEXT_SUBSCRIBER,
-	KARENA_IOC_CHANNEL_DIAGNOSE,
-	KARENA_IOC_CHANNEL_REPAIR,
-	KARENA_IOC_CHANNEL_GET_SCHEMA,
-	KARENA_IOC_CHANNEL_CLAIM_SCHEMA,
-	KARENA_IOC_CHANNEL_WAKE,
-	KARENA_IOC_CHANNEL_WAIT,
+/* The Makefile takes these from the headers. */
+static const struct command {
+	const char *name;
+	unsigned int number;
+} commands[] = {
+#include "ioctl_commands.h"
 };
 
 static struct heap_rig rig;
@@ -69,6 +52,24 @@ static struct heap_rig rig;
 static int any_file(__u64 *seed)
 {
 	return FIRST_FD + next_random(seed) % FILES;
+}
+
+static void make_sound_run(struct karena_run *run, __u64 *seed)
+{
+	struct karena_structure *structures[] = { karena_queue__structure(rig.queue),
+						  karena_tree__structure(rig.tree),
+						  karena_intern__structure(rig.store) };
+	const struct karena_structure_info *info;
+
+	run->op = next_random(seed) % (KARENA_OP_INTERN_READ + 1);
+	info = karena_structure__info(
+		structures[(run->op > KARENA_OP_QUEUE_PUSH) + (run->op >= KARENA_OP_INTERN)]);
+	run->handle = info->handle;
+	run->index = info->index;
+	run->key.low = next_random(seed) % 64;
+	run->last.low = next_random(seed);
+	run->buffer = BUFFER;
+	run->buffer_size = next_random(seed) % 256;
 }
 
 static void make_sound(union argument *arg, unsigned int cmd, __u64 *seed)
@@ -119,10 +120,25 @@ static void make_sound(union argument *arg, unsigned int cmd, __u64 *seed)
 	case KARENA_IOC_CHANNEL_SUBSCRIBE:
 		arg->subscribe.channel_fd = any_file(seed);
 		arg->subscribe.flags = KARENA_SUBSCRIBE_F_LANES;
+		if (next_random(seed) % 2)
+			arg->subscribe.flags |= KARENA_SUBSCRIBE_F_UNLINKED;
 		if (next_random(seed) % 4 == 0) {
 			arg->subscribe.flags |= KARENA_SUBSCRIBE_F_MERGE;
 			arg->subscribe.merge_delay_us = 100;
 		}
+		break;
+	case KARENA_IOC_STRUCTURE_RUN:
+		make_sound_run(&arg->run, seed);
+		break;
+	case KARENA_IOC_QUEUE_FETCH:
+		arg->fetch.buffer = BUFFER;
+		arg->fetch.buffer_size = next_random(seed) % 1024;
+		arg->fetch.taken = next_random(seed) % 8;
+		break;
+	case KARENA_IOC_CHANNEL_GET_TYPE:
+	case KARENA_IOC_CHANNEL_SET_TYPE:
+		arg->type.btf = BUFFER;
+		arg->type.btf_size = next_random(seed) % BUFFER_SIZE;
 		break;
 	case KARENA_IOC_UNLINK:
 		arg->unlink.kind = KARENA_KIND_CHANNEL;
@@ -133,7 +149,7 @@ static void make_sound(union argument *arg, unsigned int cmd, __u64 *seed)
 static void random_ioctl(struct fuzz *fuzz, __u64 *seed)
 {
 	static const __u32 junk[] = { 0, 1, 2, 3, 8, 64, 255, 4096, 0x80000000, -1 };
-	unsigned int cmd = commands[next_random(seed) % ARRAY_SIZE(commands)];
+	unsigned int cmd = commands[next_random(seed) % ARRAY_SIZE(commands)].number;
 	union argument arg = { { sizeof(arg) } };
 	int ret;
 
@@ -193,22 +209,37 @@ static void fuzz_files(void *arg, unsigned int index)
 	}
 }
 
+static const char *one_that_never_succeeded(const struct fuzz *fuzz)
+{
+	for (int i = 0; i < ARRAY_SIZE(commands); i++)
+		if (!fuzz->successes[_IOC_NR(commands[i].number)])
+			return commands[i].name;
+	return NULL;
+}
+
 static void fuzz_as(struct __test_metadata *_metadata, uid_t uid)
 {
-	KARENA_OPTS(karena_heap_opts, opts, .mode = 0666, .max_threads = 4);
+	KARENA_OPTS(karena_heap_opts, opts, .mode = 0666, .max_threads = 4, .stall_threshold = 1);
 	KARENA_OPTS(karena_object_info, info);
 	struct fuzz fuzz = { chosen_seed() + uid };
-	int reached = 0;
+	struct karena_guard stalled;
+	const char *missing;
+	int rounds = 0;
 
 	heap_rig_open(&rig, 1 << 20, false, &opts);
+	ASSERT_NE(MAP_FAILED, mmap((void *)BUFFER, BUFFER_SIZE, PROT_READ | PROT_WRITE,
+				   MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE, -1, 0));
+	ASSERT_EQ(0, karena_epoch__enter(rig.heap, &stalled));
 	become_user(uid);
-	for (int i = 0; i < FILES; i++)
-		replace_file(FIRST_FD + i);
-	in_threads(4, fuzz_files, &fuzz);
-
-	for (int i = 0; i < ARRAY_SIZE(commands); i++)
-		reached += !!fuzz.successes[_IOC_NR(commands[i])];
-	ASSERT_GE(reached, 20);
+	do {
+		for (int i = 0; i < FILES; i++)
+			replace_file(FIRST_FD + i);
+		in_threads(4, fuzz_files, &fuzz);
+		fuzz.seed += 1000003;
+		missing = one_that_never_succeeded(&fuzz);
+	} while (missing && ++rounds < MAX_ROUNDS);
+	ASSERT_EQ(NULL, missing) TH_LOG("%s never succeeded", missing);
+	TH_LOG("%d more rounds", rounds);
 	for (int i = 0; i < FILES; i++)
 		close(FIRST_FD + i);
 	/* Junk may have made some of them persistent. */

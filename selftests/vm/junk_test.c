@@ -6,13 +6,16 @@
 #include <karena/heap_layout.h>
 #include <kselftest_harness.h>
 
+#include "lib/channel_user.h"
 #include "lib/heap_rig.h"
+#include "lib/run_rig.h"
 #include "seeds.h"
 
 struct victim {
 	struct heap_rig rig;
 	__u64 seed;
 	__u64 refusals;
+	int heap_fd;
 
 	__u32 *words; /* all that can be written */
 	size_t count;
@@ -48,6 +51,33 @@ static void check_result(struct victim *v, __s64 ret)
 		__atomic_fetch_add(&v->refusals, 1, __ATOMIC_RELAXED);
 }
 
+/* The same work, as the module does it for a process. */
+static void use_by_ioctl(struct victim *v, unsigned int lane, __u64 *seed)
+{
+	void *buffer = heap_rig_buffer(&v->rig, lane);
+	struct karena_run run = { .op = next_random(seed) % (KARENA_OP_INTERN_READ + 1),
+				  .key.low = next_random(seed) % 300,
+				  .last.low = -1,
+				  .buffer = (uintptr_t)buffer,
+				  .buffer_size = next_random(seed) % 1024 };
+	struct karena_structure *structure = karena_queue__structure(v->rig.queue);
+	struct karena_consumer *consumer;
+
+	if (run.op >= KARENA_OP_INTERN)
+		structure = karena_intern__structure(v->rig.store);
+	else if (run.op > KARENA_OP_QUEUE_PUSH)
+		structure = karena_tree__structure(v->rig.tree);
+	must(!run_on(v->heap_fd, structure, &run));
+	check_result(v, run.result == -ESTALE ? 0 : run.result);
+
+	consumer = run.op ? NULL : karena_consumer__open(v->rig.queue);
+	for (int taken = 0, count = 1; consumer && count > 0 && taken < 40; taken += count) {
+		count = fetch(karena_consumer__fd(consumer), taken, buffer, 1024);
+		check_result(v, count);
+	}
+	karena_consumer__close(consumer);
+}
+
 static void use_heap(struct victim *v, unsigned int lane, __u64 *seed)
 {
 	const __u64 handles[] = { v->rig.bpf->bss->queue, v->rig.bpf->bss->tree,
@@ -65,6 +95,7 @@ static void use_heap(struct victim *v, unsigned int lane, __u64 *seed)
 	if (call.op == DRV_READ || call.op == DRV_RESOLVE)
 		call.key = CALL(&v->rig, BY_BPF, DRV_INTERN_KEY, .key = call.key).value;
 	check_result(v, heap_rig_call(&v->rig, BY_BPF, call).ret);
+	use_by_ioctl(v, lane, seed);
 	/* These have the module walk a slot's lists, and merge free blocks. */
 	if (next_random(seed) % 32 == 0)
 		must(!karena_heap__trim(v->rig.heap) && !karena_epoch__unregister(v->rig.heap));
@@ -163,6 +194,7 @@ TEST_F(junk, in_a_heap_spoils_only_that_heap)
 		size_t bytes, chunks;
 
 		heap_rig_open(&v.rig, 1 << 20, false, &opts);
+		v.heap_fd = heap_file(v.rig.name);
 		v.words = (__u32 *)heap_header_of(v.rig.heap, &bytes);
 		v.count = bytes / 4;
 		chunks = v.count - ((1 << 20) + KARENA_CHUNK_SIZE) / 4;
@@ -180,6 +212,7 @@ TEST_F(junk, in_a_heap_spoils_only_that_heap)
 		ASSERT_EQ(0, karena_structure__remove(karena_queue__structure(v.rig.queue)));
 		ASSERT_EQ(0, karena_structure__remove(karena_tree__structure(v.rig.tree)));
 		ASSERT_EQ(0, karena_structure__remove(karena_intern__structure(v.rig.store)));
+		close(v.heap_fd);
 		heap_rig_close(&v.rig);
 	}
 	ASSERT_GT(v.refusals, 0);
@@ -231,6 +264,24 @@ TEST_F(junk, in_a_channel_spoils_only_that_channel_until_a_repair)
 						.budget = 1 << 16 };
 
 	spoil_a_channel(_metadata, self, config, 0, sizeof(struct karena_channel_control));
+}
+
+TEST(junk_that_keeps_a_subscriber_readable_does_not_undo_its_time_out)
+{
+	struct karena_channel *channel = CHANNEL(.capacity = 8, .max_size = 8);
+	struct karena_subscriber *subscriber = SUBSCRIBER(channel);
+	KARENA_OPTS(karena_channel_info, info);
+	struct karena_subscriber_page *page;
+	struct karena_message message;
+
+	ASSERT_EQ(0, karena_channel__info(channel, NULL, &info));
+	page = mmap(NULL, getpagesize(), PROT_READ | PROT_WRITE, MAP_SHARED,
+		    karena_subscriber__fd(subscriber), info.geometry.subscribers_offset);
+	ASSERT_NE(MAP_FAILED, page);
+	ASSERT_EQ(0, karena_publisher__publish(karena_publisher__new(channel, NULL), "", 0));
+	ASSERT_EQ(0, karena_subscriber__receive(subscriber, NULL, 0, &message, 0));
+	page->next_seq--;
+	ASSERT_EQ(-EAGAIN, karena_subscriber__receive(subscriber, NULL, 0, &message, 20));
 }
 
 TEST_F(junk, in_lanes_spoils_only_that_channel_until_a_repair)

@@ -2,4 +2,4 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # The Python package. One interpreter runs all cases: it is slow to start under emulation.
-exec python3 -W error lib/python_cases.py "$@"
+MALLOC_PERTURB_=165 GLIBC_TUNABLES=glibc.malloc.tcache_count=0 exec python3 -B -W error lib/python_cases.py "$@"

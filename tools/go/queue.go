@@ -48,7 +48,8 @@ type Consumer struct {
 	fd      int // of file, or negative once that is closed
 	name    string
 	buffer  []byte
-	waiting []byte // of buffer
+	at      int // in buffer, of the next item
+	waiting int // items from there on
 	taken   uint64
 
 	waiter
@@ -91,11 +92,7 @@ func (c *Consumer) refill() error {
 		count, err := c.fetch(fetchBytes)
 		switch err {
 		case nil:
-			rest := c.buffer
-			for ; count > 0; count-- {
-				_, rest = cutItem(rest)
-			}
-			c.waiting = c.buffer[:len(c.buffer)-len(rest)]
+			c.at, c.waiting = 0, count
 			return nil
 		case unix.EAGAIN, unix.EBUSY:
 			c.control.Lock()
@@ -113,41 +110,47 @@ func (c *Consumer) refill() error {
 	return ErrClosed
 }
 
-func cutItem(items []byte) (first, rest []byte) {
-	length := binary.NativeEndian.Uint64(items)
-	return items[8:][:length], items[8+(length+7)&^7:]
+// next needs an item that is waiting. The module has made sure that each lies within the buffer.
+func (c *Consumer) next() []byte {
+	return c.buffer[c.at+8:][:binary.NativeEndian.Uint64(c.buffer[c.at:])]
+}
+
+func (c *Consumer) take(length int) {
+	c.at += 8 + (length+7)&^7
+	c.waiting--
+	c.taken++
 }
 
 // Pop returns the oldest item, and blocks until there is one. If that is not a pair, it stays, and the
 // error is EMSGSIZE. Other errors are ErrClosed, os.ErrDeadlineExceeded, ErrRemoved and EUCLEAN.
 func (c *Consumer) Pop() (key, value uint64, err error) {
 	c.popping.Lock()
-	defer c.popping.Unlock()
-	if len(c.waiting) == 0 {
-		if err := c.refill(); err != nil {
-			return 0, 0, err
+	if c.waiting == 0 {
+		err = c.refill()
+	}
+	if err == nil {
+		if item := c.next(); len(item) == 16 {
+			key, value = binary.NativeEndian.Uint64(item), binary.NativeEndian.Uint64(item[8:])
+			c.take(16)
+		} else {
+			err = explain(unix.EMSGSIZE, "karena: an item of %d bytes is no pair; use PopBytes", len(item))
 		}
 	}
-	item, rest := cutItem(c.waiting)
-	if len(item) != 16 {
-		return 0, 0, explain(unix.EMSGSIZE, "karena: an item of %d bytes is no pair; use PopBytes", len(item))
-	}
-	c.waiting = rest
-	c.taken++
-	return binary.NativeEndian.Uint64(item), binary.NativeEndian.Uint64(item[8:]), nil
+	c.popping.Unlock()
+	return key, value, err
 }
 
 // PopBytes is Pop for any item. It puts the bytes in buffer, if that has the capacity; it may be nil.
 func (c *Consumer) PopBytes(buffer []byte) (item []byte, err error) {
 	c.popping.Lock()
 	defer c.popping.Unlock()
-	if len(c.waiting) == 0 {
+	if c.waiting == 0 {
 		if err := c.refill(); err != nil {
 			return buffer[:0], err
 		}
 	}
-	item, c.waiting = cutItem(c.waiting)
-	c.taken++
+	item = c.next()
+	c.take(len(item))
 	return append(buffer[:0], item...), nil
 }
 
@@ -167,7 +170,7 @@ func (c *Consumer) Close() error {
 	c.popping.Lock()
 	defer c.popping.Unlock()
 	_, err := c.fetch(0)
-	c.fd, c.waiting = -1, nil
+	c.fd, c.waiting = -1, 0
 	unix.Close(c.doorbell)
 	c.file.Close()
 	if err == unix.ENOENT {

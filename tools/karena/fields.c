@@ -5,6 +5,7 @@
  */
 #include "fields.h"
 
+#include <arpa/inet.h>
 #include <float.h>
 #include <math.h>
 #include <stdlib.h>
@@ -13,7 +14,9 @@
 
 struct printer {
 	FILE *out;
+	const unsigned char *data;
 	bool json;
+	int within_address; /* structs and arrays that have still to end */
 	bool first; /* the next value is the first of its struct or array */
 	int depth;
 	char closers[KARENA_TYPE_MAX_DEPTH];
@@ -68,11 +71,25 @@ static void write_bracket(const struct printer *printer, char bracket)
 		putc(bracket, printer->out);
 }
 
+static void write_address(const struct printer *printer, const struct karena_value *value)
+{
+	char text[INET6_ADDRSTRLEN];
+
+	fputs(inet_ntop(value->len == 4 ? AF_INET : AF_INET6, printer->data + value->number, text,
+			sizeof(text)),
+	      printer->out);
+}
+
 static int write_value(void *arg, const struct karena_value *value)
 {
 	struct printer *printer = arg;
 	bool array = value->kind == KARENA_VALUE_ARRAY;
+	bool opens = array || value->kind == KARENA_VALUE_STRUCT;
 
+	if (printer->within_address) {
+		printer->within_address += opens - (value->kind == KARENA_VALUE_END);
+		return 0;
+	}
 	if (value->kind == KARENA_VALUE_END) {
 		printer->depth--;
 		write_bracket(printer, printer->closers[printer->depth]);
@@ -84,8 +101,12 @@ static int write_value(void *arg, const struct karena_value *value)
 	if (value->name)
 		fprintf(printer->out, printer->json ? "\"%s\":" : "%s=", value->name);
 
-	printer->first = array || value->kind == KARENA_VALUE_STRUCT;
-	if (printer->first) {
+	printer->within_address = value->kind == KARENA_VALUE_STRUCT && value->len &&
+				  !printer->json;
+	printer->first = opens && !printer->within_address;
+	if (printer->within_address) {
+		write_address(printer, value);
+	} else if (opens) {
 		write_bracket(printer, array ? '[' : '{');
 		printer->closers[printer->depth++] = array ? ']' : '}';
 	} else {
@@ -96,7 +117,7 @@ static int write_value(void *arg, const struct karena_value *value)
 
 bool fields_write_text(FILE *out, const struct karena_type *type, const void *data, size_t len)
 {
-	struct printer printer = { .out = out, .first = true };
+	struct printer printer = { .out = out, .data = data, .first = true };
 
 	return !karena_type__decode(type, data, len, write_value, &printer);
 }

@@ -5,8 +5,9 @@
 
 void type_options_add_condition(struct type_options *options, const char *condition)
 {
-	if (!strchr(condition, '=')) {
-		complain("--where takes FIELD=VALUE, not \"%s\"", condition);
+	if (!strpbrk(condition, "=<>")) {
+		complain("--where takes FIELD=VALUE, not \"%s\"; or !=, <, <=, > or >= for the =",
+			 condition);
 		exit(EXIT_USAGE);
 	}
 	if (options->nr_conditions == MAX_CONDITIONS) {
@@ -56,6 +57,27 @@ static bool choose_type(struct karena_type **type, const struct type_options *op
 	return false;
 }
 
+/* The length of its field's name, if @condition asks for equality; else 0. */
+static size_t equated_field(const char *condition)
+{
+	size_t len = strcspn(condition, "=!<> ");
+
+	return condition[len + strspn(condition + len, " ")] == '=' ? len : 0;
+}
+
+/* One field cannot equal two values, so that means either. */
+static unsigned int leader_of(const struct type_options *options, unsigned int index)
+{
+	const char *condition = options->conditions[index];
+	size_t len = equated_field(condition);
+
+	for (unsigned int i = 0; len && i < index; i++)
+		if (equated_field(options->conditions[i]) == len &&
+		    !strncmp(options->conditions[i], condition, len))
+			return i;
+	return index;
+}
+
 bool selection_init(struct selection *selection, const struct type_options *options,
 		    struct karena_subscriber *subscriber, bool final)
 {
@@ -84,14 +106,27 @@ bool selection_init(struct selection *selection, const struct type_options *opti
 			complain("--where: %s", karena_last_error());
 			return false;
 		}
+		selection->leader[i] = leader_of(options, i);
 	}
 	return true;
 }
 
 bool selection_wants(const struct selection *selection, const struct karena_message *message)
 {
-	for (int i = 0; i < MAX_CONDITIONS && selection->filters[i]; i++)
-		if (!karena_filter__matches(selection->filters[i], message->data, message->len))
-			return false;
-	return true;
+	unsigned int needed = 0, met = 0;
+
+	for (int i = 0; i < MAX_CONDITIONS && selection->filters[i]; i++) {
+		needed |= 1U << selection->leader[i];
+		if (karena_filter__matches(selection->filters[i], message->data, message->len))
+			met |= 1U << selection->leader[i];
+	}
+	return met == needed;
+}
+
+void selection_clear(struct selection *selection)
+{
+	for (int i = 0; i < MAX_CONDITIONS; i++)
+		karena_filter__free(selection->filters[i]);
+	karena_type__free(selection->type);
+	*selection = (struct selection){};
 }

@@ -18,6 +18,7 @@ struct type_options {
 struct selection {
 	struct karena_type *type; /* NULL if they have none, or none so far */
 	struct karena_filter *filters[MAX_CONDITIONS];
+	unsigned char leader[MAX_CONDITIONS]; /* of those with one leader, any will do */
 };
 
 /* Each exits with EXIT_USAGE if the command line cannot be right. */
@@ -34,5 +35,6 @@ bool type_options_load(const struct type_options *options, struct karena_type **
 bool selection_init(struct selection *selection, const struct type_options *options,
 		    struct karena_subscriber *subscriber, bool final);
 bool selection_wants(const struct selection *selection, const struct karena_message *message);
+void selection_clear(struct selection *selection);
 
 #endif /* KARENA_TOOLS_TYPED_H */

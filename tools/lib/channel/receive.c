@@ -233,7 +233,8 @@ static noinline int wait_and_take(struct karena_subscriber *subscriber, const st
 		result = order->take(subscriber, order);
 		if (result == -EAGAIN)
 			result = take_news(subscriber, order);
-	} while (result == -EAGAIN && !woken);
+		/* Junk can keep the file readable with nothing to read, and the module from -ETIME. */
+	} while (result == -EAGAIN && !woken && (deadline < 0 || (s64)message_clock(0) < deadline));
 	return result;
 }
 

@@ -183,34 +183,10 @@ static int copy_all(struct btf *to, const struct btf *from, u32 root)
 	return size > KARENA_TYPE_MAX_BYTES ? too_large() : 0;
 }
 
-static int find_root(const struct btf *btf, const char *name)
+static struct karena_type *type_at(const struct btf *from, u32 root)
 {
-	static const u32 kinds[] = { BTF_KIND_STRUCT, BTF_KIND_UNION, BTF_KIND_TYPEDEF };
+	struct karena_type *type = calloc(1, sizeof(*type));
 
-	if (!name)
-		return 1;
-	if (!strncmp(name, "struct ", 7))
-		name += 7;
-	for (size_t i = 0; *name && i < ARRAY_SIZE(kinds); i++) {
-		int id = libbpf->btf__find_by_name_kind(btf, name, kinds[i]);
-
-		if (id > 0)
-			return id;
-	}
-	return fail(
-		-ENOENT,
-		"the BTF has no struct \"%s\": compile with -g, and add KARENA_MESSAGE_TYPE(%s) to the BPF source",
-		name, name);
-}
-
-static struct karena_type *type_new(const struct btf *from, const char *name)
-{
-	int root = find_root(from, name);
-	struct karena_type *type;
-
-	if (root < 0)
-		return NULL;
-	type = calloc(1, sizeof(*type));
 	if (type)
 		type->btf = libbpf->btf__new_empty();
 	if (!type || !type->btf)
@@ -219,6 +195,86 @@ static struct karena_type *type_new(const struct btf *from, const char *name)
 		return type;
 	karena_type__free(type);
 	return NULL;
+}
+
+/* The kinds of type that *@name can mean, a bit each. It loses its keyword. */
+static u32 kinds_named(const char **name)
+{
+	static const struct {
+		const char *word;
+		u32 kind;
+	} keywords[] = { { "struct ", BTF_KIND_STRUCT },
+			 { "union ", BTF_KIND_UNION },
+			 { "typedef ", BTF_KIND_TYPEDEF } };
+	u32 all = 0;
+
+	for (size_t i = 0; i < ARRAY_SIZE(keywords); i++) {
+		size_t len = strlen(keywords[i].word);
+
+		if (!strncmp(*name, keywords[i].word, len)) {
+			*name += len;
+			return 1U << keywords[i].kind;
+		}
+		all |= 1U << keywords[i].kind;
+	}
+	return all;
+}
+
+/* The first type after @id that has one of @kinds and is called @name, or 0. */
+static u32 next_named(const struct btf *btf, u32 id, u32 kinds, const char *name)
+{
+	for (u32 count = libbpf->btf__type_cnt(btf); *name && ++id < count;) {
+		const struct btf_type *type = libbpf->btf__type_by_id(btf, id);
+
+		if (kinds >> btf_kind(type) & 1 &&
+		    !strcmp(libbpf->btf__name_by_offset(btf, type->name_off) ?: "", name))
+			return id;
+	}
+	return 0;
+}
+
+static bool has_rival(const struct btf *from, const struct karena_type *type, u32 root, u32 kinds,
+		      const char *name)
+{
+	bool differs = false;
+
+	for (u32 id = 0; !differs && (id = next_named(from, id, kinds, name));) {
+		struct karena_type *rival = id == root ? NULL : type_at(from, id);
+
+		differs = rival && karena_type__diff(rival, type);
+		karena_type__free(rival);
+	}
+	return differs;
+}
+
+static struct karena_type *type_new(const struct btf *from, const char *name)
+{
+	struct karena_type *type;
+	u32 kinds, root;
+
+	if (!name)
+		return type_at(from, 1);
+	kinds = kinds_named(&name);
+	root = next_named(from, 0, kinds & ~(1U << BTF_KIND_TYPEDEF), name) ?:
+		       next_named(from, 0, kinds, name);
+	/* "struct" has always been allowed before the other two as well. */
+	if (!root && kinds == 1U << BTF_KIND_STRUCT) {
+		kinds = 1U << BTF_KIND_UNION | 1U << BTF_KIND_TYPEDEF;
+		root = next_named(from, 0, kinds, name);
+	}
+	if (!root)
+		return fail_null(
+			-ENOENT,
+			"the BTF has no struct \"%s\": compile with -g, and add KARENA_MESSAGE_TYPE(%s) to the BPF source, or for a union KARENA_MESSAGE_UNION(%s)",
+			name, name, name);
+	type = type_at(from, root);
+	if (!type || !has_rival(from, type, root, kinds, name))
+		return type;
+	karena_type__free(type);
+	return fail_null(
+		-EINVAL,
+		"two types are called \"%s\": put \"struct\", \"union\" or \"typedef\" before the name, or rename one",
+		name);
 }
 
 /* Frees @from. */

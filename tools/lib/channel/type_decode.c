@@ -3,10 +3,12 @@
 #include "type_internal.h"
 
 #define BIG_ENDIAN_HOST (__BYTE_ORDER__ == __ORDER_BIG_ENDIAN__)
+#define FOREIGN_ORDER (BIG_ENDIAN_HOST ? KARENA_FIELD_F_LITTLE_ENDIAN : KARENA_FIELD_F_BIG_ENDIAN)
 
 struct decoder {
 	const u8 *data;
 	size_t len;
+	size_t open_len; /* the same, as far as an open array goes */
 	int (*visit)(void *ctx, const struct karena_value *value);
 	void *ctx;
 };
@@ -65,6 +67,8 @@ static void read_integer(const struct field *field, u64 offset, const u8 *data,
 {
 	u64 number = read_bits(data, offset, field->bits), sign = 1ULL << (field->bits - 1);
 
+	if (field->flags & FOREIGN_ORDER)
+		number = __builtin_bswap64(number) >> (64 - field->bits);
 	if (field->kind == KARENA_VALUE_SIGNED)
 		number = (number ^ sign) - sign;
 	value->number = field->kind == KARENA_VALUE_BOOL ? !!number : number;
@@ -81,7 +85,8 @@ bool field_read(const struct field *field, u64 offset, const u8 *data, size_t le
 		return false;
 
 	if (field->kind == KARENA_VALUE_STRING) {
-		size_t room = min_t(u64, len - offset / 8, field->open ? U32_MAX : field->count);
+		size_t room = min_t(u64, len - offset / 8,
+				    field_is_open(field) ? U32_MAX : field->count);
 
 		value->text = room ? (const char *)data + offset / 8 : "";
 		value->len = strnlen(value->text, room);
@@ -94,6 +99,16 @@ bool field_read(const struct field *field, u64 offset, const u8 *data, size_t le
 		read_integer(field, offset, data, value);
 	}
 	return true;
+}
+
+size_t type_unpadded(const struct karena_type *type, const u8 *data, size_t len)
+{
+	if (len != type->fields->size || type->open_at >= len)
+		return len;
+	for (size_t at = type->open_at; at < len; at++)
+		if (data[at])
+			return len;
+	return type->open_at;
 }
 
 static int decode_field(const struct decoder *decoder, const struct field *field, u64 offset);
@@ -113,9 +128,10 @@ static int decode_members(const struct decoder *decoder, const struct field *par
 
 static int decode_elements(const struct decoder *decoder, const struct field *array, u64 offset)
 {
+	size_t end = field_is_open(array) ? decoder->open_len : decoder->len;
 	const struct field *element = array + 1;
 
-	for (u64 i = 0; (array->open || i < array->count) && offset / 8 < decoder->len; i++) {
+	for (u64 i = 0; (field_is_open(array) || i < array->count) && offset / 8 < end; i++) {
 		int err = decode_field(decoder, element, offset);
 
 		if (err)
@@ -137,6 +153,10 @@ static int decode_field(const struct decoder *decoder, const struct field *field
 	}
 	if (offset / 8 > decoder->len)
 		return 0;
+	if (field->flags & KARENA_FIELD_F_ADDRESS && offset / 8 + field->size <= decoder->len) {
+		value.len = field->size;
+		value.number = offset / 8;
+	}
 
 	err = decoder->visit(decoder->ctx, &value);
 	if (err)
@@ -153,7 +173,7 @@ static int decode_field(const struct decoder *decoder, const struct field *field
 int karena_type__decode(const struct karena_type *type, const void *data, size_t len,
 			int (*visit)(void *ctx, const struct karena_value *value), void *ctx)
 {
-	const struct decoder decoder = { data, len, visit, ctx };
+	const struct decoder decoder = { data, len, type_unpadded(type, data, len), visit, ctx };
 	int err = decode_field(&decoder, type->fields, 0);
 
 	if (err)

@@ -101,9 +101,12 @@ static int diff_constants(const struct path *path, const struct field *found,
 			  const struct field *expected)
 {
 	for (u32 i = 0; i < max_t(u32, found->nr_constants, expected->nr_constants); i++) {
-		const struct constant *have = i < found->nr_constants ? &found->constants[i] : NULL;
-		const struct constant *want = i < expected->nr_constants ? &expected->constants[i] :
-									   NULL;
+		const struct karena_constant *have = i < found->nr_constants ?
+							     &found->constants[i] :
+							     NULL;
+		const struct karena_constant *want = i < expected->nr_constants ?
+							     &expected->constants[i] :
+							     NULL;
 
 		if (!have || !want || have->value != want->value || strcmp(have->name, want->name))
 			return fail(-EPROTO, "field \"%s\" differs in its enum, at constant %s",

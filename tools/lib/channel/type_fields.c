@@ -22,7 +22,9 @@ struct builder {
 struct site {
 	const char *name;
 	const char *blame; /* the nearest name, for messages */
+	u64 base; /* of its parent, in the message */
 	u64 offset;
+	u32 flags; /* that its typedefs give it */
 	u32 bits; /* 0 unless it is a bit field */
 	u32 depth;
 	bool last; /* nothing in the message comes after it */
@@ -61,6 +63,22 @@ static const struct btf_type *resolve(const struct karena_type *type, u32 id)
 	return NULL;
 }
 
+/* What the kernel's typedefs on the way to type @id say of its byte order. */
+static u32 byte_order(const struct karena_type *type, u32 id)
+{
+	static const char *const names[] = { "__be16", "__be32", "__be64",
+					     "__le16", "__le32", "__le64" };
+	const struct btf_type *alias = type_btf_at(type, id);
+
+	/* The caller has resolved it, so this ends. */
+	for (; btf_is_typedef(alias) || btf_is_mod(alias); alias = type_btf_at(type, alias->type))
+		for (size_t i = 0; i < ARRAY_SIZE(names); i++)
+			if (!strcmp(type_btf_name(type, alias->name_off), names[i]))
+				return i < 3 ? KARENA_FIELD_F_BIG_ENDIAN :
+					       KARENA_FIELD_F_LITTLE_ENDIAN;
+	return 0;
+}
+
 const struct field *field_member(const struct field *parent, const char *name, size_t len)
 {
 	const struct field *member;
@@ -73,7 +91,7 @@ const struct field *field_member(const struct field *parent, const char *name, s
 
 static int compare_constants(const void *left, const void *right)
 {
-	const struct constant *a = left, *b = right;
+	const struct karena_constant *a = left, *b = right;
 
 	if (a->value != b->value)
 		return a->value < b->value ? -1 : 1;
@@ -94,7 +112,7 @@ static int add_constants(struct builder *builder, struct field *field, const str
 	field->nr_constants = count;
 
 	for (u32 i = 0; i < count; i++) {
-		struct constant *constant = &field->constants[i];
+		struct karena_constant *constant = &field->constants[i];
 
 		if (btf_is_enum64(from)) {
 			constant->name = type_btf_name(builder->type, btf_enum64(from)[i].name_off);
@@ -151,6 +169,10 @@ static int fill_number(struct builder *builder, struct field *field, const struc
 	field->bits = site->bits ?: 8 * field->size;
 	if (field->bits > 8 * field->size || (site->bits && field->kind == KARENA_VALUE_WIDE))
 		return malformed(site, "is a bit field that is too wide");
+	if (field->kind == KARENA_VALUE_WIDE && btf_int_encoding(from) & BTF_INT_SIGNED)
+		field->flags = KARENA_FIELD_F_SIGNED;
+	if (field->kind == KARENA_VALUE_UNSIGNED && field->bits == 8 * field->size && !site->bits)
+		field->flags = site->flags;
 	*extent = (struct extent){ field->bits, field->bits, 1 };
 	return btf_is_any_enum(from) ? add_constants(builder, field, from, site) : 0;
 }
@@ -181,9 +203,11 @@ static int fill_array(struct builder *builder, struct field *field, const struct
 		field->kind = KARENA_VALUE_STRING;
 	field->count = array->nelems;
 	field->size = element.bits / 8 * array->nelems;
-	field->open = site->last && !array->nelems;
-	if (field->open)
+	if (site->last && !array->nelems) {
+		field->flags |= KARENA_FIELD_F_OPEN;
 		builder->type->max_len = U64_MAX;
+		builder->type->open_at = (site->base + site->offset) / 8;
+	}
 	*extent = (struct extent){ 8ULL * field->size, 0, 1 + element.values * array->nelems };
 	return 0;
 }
@@ -212,6 +236,7 @@ static int add_members(struct builder *builder, const struct btf_type *from,
 		struct site inner = {
 			.name = name,
 			.blame = *name ? name : site->blame,
+			.base = site->base,
 			.offset = site->offset + offset,
 			.bits = btf_member_bitfield_size(from, i),
 			.depth = site->depth + 1,
@@ -242,9 +267,14 @@ static int add_members(struct builder *builder, const struct btf_type *from,
 static int fill_struct(struct builder *builder, struct field *field, const struct btf_type *from,
 		       const struct site *site, struct extent *extent)
 {
+	const char *name = type_btf_name(builder->type, from->name_off);
 	struct site own = *site;
 
+	own.base += own.offset;
 	own.offset = 0;
+	if ((from->size == 4 && !strcmp(name, "in_addr")) ||
+	    (from->size == 16 && !strcmp(name, "in6_addr")))
+		field->flags |= KARENA_FIELD_F_ADDRESS;
 	field->kind = KARENA_VALUE_STRUCT;
 	field->size = from->size;
 	return add_members(builder, from, &own, extent);
@@ -305,6 +335,7 @@ static int add_field(struct builder *builder, u32 id, struct site site, struct e
 	if (site.bits ? !btf_is_int(from) && !btf_is_any_enum(from) : site.offset % 8)
 		return malformed(&site, "is not an integer bit field, yet has bits of a byte");
 
+	site.flags = byte_order(builder->type, id);
 	if (site.name && !*site.name && btf_is_composite(from))
 		err = add_members(builder, from, &site, extent);
 	else
@@ -334,9 +365,35 @@ int type_build_fields(struct karena_type *type)
 		return fail(-ENOMEM, "out of memory");
 
 	type->max_len = root->size;
+	type->open_at = U64_MAX;
 	err = add_field(&builder, 1, (struct site){ .blame = type->name, .last = true }, &extent);
 	if (err)
 		return err;
 	type->min_len = DIV_ROUND_UP(extent.min_bits, 8);
 	return 0;
+}
+
+int karena_type__field(const struct karena_type *type, __u32 index, struct karena_field *result)
+{
+	const struct field *field;
+	struct karena_field entry;
+
+	if (index >= type->nr_fields)
+		return -ENOENT;
+	field = &type->fields[index];
+	entry = (struct karena_field){
+		.size = sizeof(entry),
+		.kind = field->kind,
+		.flags = field->flags,
+		.span = field->span,
+		.name = field->name,
+		.offset = field->offset,
+		.bytes = field->size,
+		.bits = field->bits,
+		.count = field->count,
+		.nr_constants = field->nr_constants,
+		.constants = field->constants,
+		.least_bytes = index ? 0 : type->min_len,
+	};
+	return result_write(result, &entry, sizeof(entry));
 }

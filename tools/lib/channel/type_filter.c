@@ -1,18 +1,49 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
-/* Filters: FIELD=VALUE, tested on a message's bytes. */
+/* Filters: a field, an operator and a value, tested on a message's bytes. */
+#include <arpa/inet.h>
 #include <locale.h>
+#include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "type_internal.h"
 
+#define OPERATOR_MARKS "=!<>"
+#define NAME_CHARACTERS "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_"
+#define SIGN_BIT ((u128)1 << 127)
+
+/* How a field stands to the value. An operator is the set of those that it accepts. */
+enum {
+	LESS = 1,
+	EQUAL = 2,
+	GREATER = 4,
+	UNEQUAL = 8, /* and in no order */
+	NOT_EQUAL = LESS | GREATER | UNEQUAL,
+};
+
 struct karena_filter {
+	const struct karena_type *type;
 	const struct field *field;
 	u64 offset; /* in bits, from the start of the message */
-	struct karena_value wanted;
-	char *path; /* the condition, cut in two at its '=' */
+	bool in_open_array;
+	u32 accepts;
+	char *path; /* the condition, cut in two at its operator */
 	char *text;
+
+	/* The value. Where its text has two readings, either is equal. */
+	u128 number, other_number;
+	double real;
+	struct pattern pattern;
+	const char *literal; /* all after the first '=', or NULL */
+	bool is_address;
+	u8 address[16];
+	u32 prefix_bits;
 };
+
+static bool asks_for_order(const struct karena_filter *filter)
+{
+	return filter->accepts != EQUAL && filter->accepts != NOT_EQUAL;
+}
 
 static int digit_of(char c)
 {
@@ -23,26 +54,23 @@ static int digit_of(char c)
 	return 16;
 }
 
-/* Decimal, or hexadecimal after 0x. Returns where it ends; NULL if it is none, or too large. */
-static const char *parse_digits(const char *text, struct karena_value *value)
+/*
+ * In @base, or hexadecimal after 0x, or octal after 0o. Returns where it ends; NULL if it is none,
+ * or too large.
+ */
+static const char *parse_digits(const char *text, int base, u128 *number)
 {
-	bool hex = text[0] == '0' && (text[1] | 0x20) == 'x';
-	int base = hex ? 16 : 10;
-	const char *at = text += 2 * hex;
-	u32 limbs[4] = {};
+	const char *at;
 
-	for (; digit_of(*at) < base; at++) {
-		u64 carry = digit_of(*at);
-
-		for (size_t i = 0; i < ARRAY_SIZE(limbs); i++, carry >>= 32) {
-			carry += (u64)limbs[i] * base;
-			limbs[i] = carry;
-		}
-		if (carry)
-			return NULL;
+	if (text[0] == '0' && ((text[1] | 0x20) == 'x' || (text[1] | 0x20) == 'o')) {
+		base = (text[1] | 0x20) == 'x' ? 16 : 8;
+		text += 2;
 	}
-	value->number = (u64)limbs[1] << 32 | limbs[0];
-	value->high = (u64)limbs[3] << 32 | limbs[2];
+	for (*number = 0, at = text; digit_of(*at) < base; at++) {
+		if (*number > (~(u128)0 - digit_of(*at)) / base)
+			return NULL;
+		*number = *number * base + digit_of(*at);
+	}
 	return at == text ? NULL : at;
 }
 
@@ -85,18 +113,19 @@ static int step_to_element(struct karena_filter *filter, const char **at)
 {
 	const struct field *array = filter->field;
 	int named = *at - 1 - filter->path;
-	struct karena_value index;
-	const char *end = parse_digits(*at, &index);
+	u128 index;
+	const char *end = parse_digits(*at, 10, &index);
 
 	if (array->kind != KARENA_VALUE_ARRAY && array->kind != KARENA_VALUE_STRING)
 		return fail(-ENOENT, "\"%.*s\" is not an array", named, filter->path);
 	if (!end || *end != ']')
 		return fail(-EINVAL, "\"%s\" needs a number between [ and ]", filter->path);
-	if (index.high || index.number >= (array->open ? KARENA_CHANNEL_MAX_SIZE : array->count))
+	if (index >= (field_is_open(array) ? KARENA_CHANNEL_MAX_SIZE : array->count))
 		return fail(-ENOENT, "\"%s\" is past the end of \"%.*s\"", filter->path, named,
 			    filter->path);
+	filter->in_open_array |= field_is_open(array);
 	filter->field = array + 1;
-	filter->offset += index.number * 8 * filter->field->size;
+	filter->offset += index * 8 * filter->field->size;
 	*at = end + 1;
 	return 0;
 }
@@ -124,39 +153,134 @@ static int cannot_be(const struct karena_filter *filter, const char *what)
 	return fail(-EINVAL, "\"%s\" cannot be \"%s\": it is %s", filter->path, filter->text, what);
 }
 
+static bool has_sign(const struct field *field)
+{
+	return field->kind == KARENA_VALUE_SIGNED || field->flags & KARENA_FIELD_F_SIGNED;
+}
+
+/* False unless the whole text is a number that the field can hold. */
+static bool parse_number(const struct karena_filter *filter, int base, u128 *number)
+{
+	const struct field *field = filter->field;
+	bool minus = *filter->text == '-';
+	const char *end = parse_digits(filter->text + minus, base, number);
+	u128 all = ~(u128)0 >> (128 - field->bits), most = all >> has_sign(field);
+
+	/* A wide number is printed as its bits, whatever its sign. */
+	if (field->kind == KARENA_VALUE_WIDE && !minus)
+		most = all;
+	if (!end || *end || (minus && !has_sign(field)) || *number > most + minus)
+		return false;
+	if (minus)
+		*number = -*number;
+	return true;
+}
+
+static u128 widen(const struct field *field, u64 high, u64 low)
+{
+	return field->kind == KARENA_VALUE_SIGNED ? (u128)(s64)low : (u128)high << 64 | low;
+}
+
 static int parse_integer(struct karena_filter *filter)
 {
 	const struct field *field = filter->field;
-	bool is_signed = field->kind == KARENA_VALUE_SIGNED, minus = *filter->text == '-';
-	struct karena_value *wanted = &filter->wanted;
-	const char *end = parse_digits(filter->text + minus, wanted);
-	u64 most = U64_MAX >> (64 - min_t(u32, field->bits, 64)) >> is_signed;
-	char what[80];
+	bool is_decimal, is_octal;
+	char what[100];
 
 	for (u32 i = 0; i < field->nr_constants; i++) {
 		if (!strcmp(field->constants[i].name, filter->text)) {
-			*wanted = (struct karena_value){ .number = field->constants[i].value };
+			filter->number = widen(field, 0, field->constants[i].value);
+			filter->other_number = filter->number;
 			return 0;
 		}
 	}
-	if (end && !*end && (!minus || is_signed) && wanted->number <= most + minus &&
-	    (!wanted->high || field->kind == KARENA_VALUE_WIDE)) {
-		if (minus)
-			wanted->number = -wanted->number;
+	is_decimal = parse_number(filter, 10, &filter->number);
+	is_octal = filter->text[*filter->text == '-'] == '0' &&
+		   parse_number(filter, 8, &filter->other_number);
+	if (!is_octal)
+		filter->other_number = filter->number;
+	else if (!is_decimal)
+		filter->number = filter->other_number;
+	if (filter->number != filter->other_number && asks_for_order(filter))
+		return fail(-EINVAL,
+			    "\"%s\" can be octal or decimal: begin it with 0o, or with no 0",
+			    filter->text);
+	if (is_decimal || is_octal)
 		return 0;
-	}
 	snprintf(what, sizeof(what), "%s integer of %u bits%s",
-		 is_signed ? "a signed" : "an unsigned", field->bits,
+		 has_sign(field) ? "a signed" : "an unsigned", field->bits,
 		 field->nr_constants ? ", or a constant of its enum" : "");
 	return cannot_be(filter, what);
+}
+
+static int parse_address(struct karena_filter *filter)
+{
+	u32 bits = 8 * filter->field->size, given = bits;
+	size_t len = strcspn(filter->text, "/");
+	const char *end = filter->text + len;
+	char text[INET6_ADDRSTRLEN + 1];
+	u128 prefix;
+
+	snprintf(text, sizeof(text), "%.*s", (int)len, filter->text);
+	if (inet_pton(AF_INET, text, filter->address + bits / 8 - 4) > 0) {
+		/* In an IPv6 address it is ::ffff:A.B.C.D. */
+		given = 32;
+		if (bits == 128)
+			memset(filter->address + 10, 0xff, 2);
+	} else if (bits == 32 || inet_pton(AF_INET6, text, filter->address) <= 0) {
+		end = NULL;
+	}
+	prefix = given;
+	if (end && *end)
+		end = parse_digits(end + 1, 10, &prefix);
+	if (!end || *end || prefix > given)
+		return cannot_be(filter, bits == 32 ? "an address, as in 192.0.2.1 or 10.0.0.0/8" :
+						      "an address, as in ::1 or 2001:db8::/32");
+	filter->is_address = true;
+	filter->prefix_bits = bits - given + prefix;
+	return asks_for_order(filter) ? cannot_be(filter, "an address, which takes = or !=") : 0;
+}
+
+/* As "bash,pid=7" does, or "bash && pid > 7". */
+static bool holds_a_condition(const struct karena_filter *filter)
+{
+	for (const char *at = filter->text; (at = strpbrk(at, ",;&| "));) {
+		size_t len = strspn(++at, NAME_CHARACTERS);
+		const char *after = at + len + strspn(at + len, NAME_CHARACTERS ".[]");
+
+		after += strspn(after, " ");
+		if (*after && strchr(OPERATOR_MARKS, *after) &&
+		    field_member(filter->type->fields, at, len))
+			return true;
+	}
+	return false;
+}
+
+static int parse_string(struct karena_filter *filter)
+{
+	const struct field *field = filter->field;
+
+	if (asks_for_order(filter))
+		return cannot_be(filter, "a string, which takes = or !=");
+	if (!text_is_quoted(filter->text) && holds_a_condition(filter))
+		return fail(
+			-EINVAL,
+			"\"%s\" looks like two conditions: give each by itself, or put the string in quotes",
+			filter->text);
+	if (pattern_init(&filter->pattern, filter->text))
+		return -errno;
+	if (!field_is_open(field) && filter->pattern.least_bytes > field->count)
+		return cannot_be(filter, "an array of fewer characters");
+	return 0;
 }
 
 static int parse_bool(struct karena_filter *filter)
 {
 	const char *text = filter->text;
 
-	filter->wanted.number = !strcmp(text, "true") || !strcmp(text, "1");
-	if (filter->wanted.number || !strcmp(text, "false") || !strcmp(text, "0"))
+	filter->number = !strcmp(text, "true") || !strcmp(text, "1");
+	filter->other_number = filter->number;
+	if (filter->number || !strcmp(text, "false") || !strcmp(text, "0"))
 		return 0;
 	return cannot_be(filter, "true or false");
 }
@@ -169,9 +293,9 @@ static int parse_real(struct karena_filter *filter)
 	if (!plain)
 		return fail(-ENOMEM, "out of memory");
 	if (filter->field->size == sizeof(float))
-		filter->wanted.real = strtof_l(filter->text, &end, plain);
+		filter->real = strtof_l(filter->text, &end, plain);
 	else
-		filter->wanted.real = strtod_l(filter->text, &end, plain);
+		filter->real = strtod_l(filter->text, &end, plain);
 	freelocale(plain);
 	return *end || end == filter->text ? cannot_be(filter, "a floating-point number") : 0;
 }
@@ -180,16 +304,17 @@ static int parse_value(struct karena_filter *filter)
 {
 	const struct field *field = filter->field;
 
+	if (field->flags & KARENA_FIELD_F_ADDRESS ||
+	    (field->flags & KARENA_FIELD_F_BIG_ENDIAN && field->size == 4 &&
+	     strpbrk(filter->text, ".:/")))
+		return parse_address(filter);
 	switch (field->kind) {
 	case KARENA_VALUE_STRUCT:
 		return cannot_be(filter, "a struct; name one of its fields after a dot");
 	case KARENA_VALUE_ARRAY:
 		return cannot_be(filter, "an array; name one of its elements, as with [0]");
 	case KARENA_VALUE_STRING:
-		filter->wanted.len = strlen(filter->text);
-		if (!field->open && filter->wanted.len > field->count)
-			return cannot_be(filter, "an array of fewer characters");
-		return 0;
+		return parse_string(filter);
 	case KARENA_VALUE_BOOL:
 		return parse_bool(filter);
 	case KARENA_VALUE_REAL:
@@ -199,43 +324,113 @@ static int parse_value(struct karena_filter *filter)
 	}
 }
 
+/* Cut the copy of the condition in the filter's path. False if it has no operator. */
+static bool cut_condition(struct karena_filter *filter)
+{
+	static const struct {
+		char text[3];
+		u32 accepts;
+	} operators[] = { { "==", EQUAL },	     { "!=", NOT_EQUAL }, { "<=", LESS | EQUAL },
+			  { ">=", GREATER | EQUAL }, { "=", EQUAL },	  { "<", LESS },
+			  { ">", GREATER } };
+	char *end = filter->path + strcspn(filter->path, OPERATOR_MARKS " ");
+	char *mark = end + strspn(end, " ");
+
+	for (size_t i = 0; i < ARRAY_SIZE(operators); i++) {
+		if (strncmp(mark, operators[i].text, strlen(operators[i].text)))
+			continue;
+		filter->accepts = operators[i].accepts;
+		filter->literal = *end == '=' ? end + 1 : NULL;
+		filter->text = mark + strlen(operators[i].text);
+		if (mark != end)
+			filter->text += strspn(filter->text, " ");
+		*end = '\0';
+		return true;
+	}
+	return false;
+}
+
 struct karena_filter *karena_filter__new(const struct karena_type *type, const char *condition)
 {
-	const char *equals = strchr(condition, '=');
-	struct karena_filter *filter;
+	struct karena_filter *filter = calloc(1, sizeof(*filter) + strlen(condition) + 1);
 
-	if (!equals)
-		return fail_null(-EINVAL, "\"%s\" is not of the form FIELD=VALUE", condition);
-	filter = calloc(1, sizeof(*filter) + strlen(condition) + 1);
 	if (!filter)
 		return fail_null(-ENOMEM, "out of memory");
+	filter->type = type;
 	filter->field = type->fields;
 	filter->path = memcpy(filter + 1, condition, strlen(condition));
-	filter->text = filter->path + (equals - condition);
-	*filter->text++ = '\0';
-	if (!find_field(filter) && !parse_value(filter))
+	if (!cut_condition(filter))
+		fail(-EINVAL,
+		     "\"%s\" is not of the form FIELD=VALUE, or that with !=, <, <=, > or >=",
+		     condition);
+	else if (!find_field(filter) && !parse_value(filter))
 		return filter;
 	karena_filter__free(filter);
 	return NULL;
 }
 
+static u32 compare_address(const struct karena_filter *filter, const u8 *address)
+{
+	u32 whole = filter->prefix_bits / 8, rest = filter->prefix_bits % 8;
+
+	if (memcmp(address, filter->address, whole) ||
+	    (rest && (address[whole] ^ filter->address[whole]) >> (8 - rest)))
+		return UNEQUAL;
+	return EQUAL;
+}
+
+static u32 compare_string(const struct karena_filter *filter, const struct karena_value *value)
+{
+	const char *literal = filter->literal;
+
+	if (literal && strlen(literal) == value->len && !memcmp(literal, value->text, value->len))
+		return EQUAL;
+	return pattern_matches(&filter->pattern, value->text, value->len) ? EQUAL : UNEQUAL;
+}
+
+static u32 compare_real(double real, double wanted)
+{
+	if (isnan(real) || isnan(wanted))
+		return isnan(real) && isnan(wanted) ? EQUAL : UNEQUAL;
+	if (real == wanted)
+		return EQUAL;
+	return real < wanted ? LESS : GREATER;
+}
+
+static u32 compare_integer(const struct karena_filter *filter, const struct karena_value *value)
+{
+	u128 number = widen(filter->field, value->high, value->number);
+	u128 bias = has_sign(filter->field) ? SIGN_BIT : 0;
+
+	if (number == filter->number || number == filter->other_number)
+		return EQUAL;
+	return (number ^ bias) < (filter->number ^ bias) ? LESS : GREATER;
+}
+
 bool karena_filter__matches(const struct karena_filter *filter, const void *data, size_t len)
 {
-	const struct karena_value *wanted = &filter->wanted;
 	struct karena_value value;
 
+	if (filter->in_open_array)
+		len = type_unpadded(filter->type, data, len);
+	if (filter->is_address)
+		return filter->offset / 8 + filter->field->size <= len &&
+		       filter->accepts & compare_address(filter, data + filter->offset / 8);
 	if (!field_read(filter->field, filter->offset, data, len, &value))
 		return false;
 	if (value.kind == KARENA_VALUE_STRING)
-		return value.len == wanted->len && !memcmp(value.text, filter->text, value.len);
-	return value.number == wanted->number && value.high == wanted->high &&
-	       value.real == wanted->real;
+		return filter->accepts & compare_string(filter, &value);
+	if (value.kind == KARENA_VALUE_REAL)
+		return filter->accepts & compare_real(value.real, filter->real);
+	return filter->accepts & compare_integer(filter, &value);
 }
 
 void karena_filter__free(struct karena_filter *filter)
 {
 	int saved = errno;
 
+	if (filter)
+		free(filter->pattern.elements);
 	free(filter);
 	errno = saved;
 }

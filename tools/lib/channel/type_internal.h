@@ -12,12 +12,6 @@
 
 #include "tools/lib/internal.h"
 
-struct constant {
-	const char *name;
-	u64 value; /* as its field decodes: with the sign extended, if it has one */
-	u32 index; /* in the enum */
-};
-
 /*
  * The tree is an array in which each field is followed by its members, or by its one
  * element. Except for an open array, a field lies within its parent.
@@ -30,10 +24,10 @@ struct field {
 	u32 size; /* in bytes; for a bit field, of its declared type */
 	u32 bits; /* of a number */
 	u32 count; /* of an array's elements or a string's bytes */
-	bool open; /* a last array of no length, which runs to the end of the message */
+	u32 flags; /* KARENA_FIELD_F_* */
 	u32 nr_constants;
-	struct constant *constants; /* as declared */
-	const struct constant *by_value; /* the same, sorted by value and then by index */
+	struct karena_constant *constants; /* as declared */
+	const struct karena_constant *by_value; /* the same, sorted by value and then by index */
 };
 
 struct karena_type {
@@ -42,12 +36,18 @@ struct karena_type {
 	struct field *fields;
 	u32 nr_fields;
 	u64 min_len, max_len; /* of a message that fits */
+	u64 open_at; /* where in a message its open array begins, or else U64_MAX */
 };
 
 /* The next member of its parent, or else the end of the parent's entries. */
 static inline const struct field *field_after(const struct field *field)
 {
 	return field + field->span;
+}
+
+static inline bool field_is_open(const struct field *field)
+{
+	return field->flags & KARENA_FIELD_F_OPEN;
 }
 
 /* type_btf.c */
@@ -67,11 +67,26 @@ const struct field *field_member(const struct field *parent, const char *name, s
 
 /* type_decode.c */
 
+/* The length of a message without the padding that its open array would take for elements. */
+size_t type_unpadded(const struct karena_type *type, const u8 *data, size_t len);
 /*
  * Read a number or string that begins @offset bits into a message. False if the message
  * ends before the string, or before the end of the number.
  */
 bool field_read(const struct field *field, u64 offset, const u8 *data, size_t len,
 		struct karena_value *value);
+
+/* type_text.c */
+
+struct pattern {
+	u16 *elements; /* they end with 0; for the owner to free(), also after a failure */
+	size_t count;
+	size_t least_bytes; /* of a string that matches */
+};
+
+bool text_is_quoted(const char *text);
+int pattern_init(struct pattern *pattern, const char *text);
+/* @text has no NUL. */
+bool pattern_matches(const struct pattern *pattern, const char *text, size_t len);
 
 #endif /* KARENA_LIB_TYPE_INTERNAL_H */

@@ -2,7 +2,7 @@
 """The structures and constants of libkarena's headers, under their C names less the prefix."""
 
 import ctypes
-from ctypes import c_char, c_char_p, c_double, c_int32, c_uint16, c_void_p
+from ctypes import c_char, c_char_p, c_int32, c_void_p
 from ctypes import c_uint32 as u32
 from ctypes import c_uint64 as u64
 from typing import Any
@@ -18,7 +18,8 @@ DROP_CAUSES = ("too_large", "no_block", "nesting", "contention", "damaged")
 ALLOC_MAX, INTERN_MAX = 16368, 8192
 TREE_EXIST = 1
 (VALUE_UNSIGNED, VALUE_SIGNED, VALUE_BOOL, VALUE_WIDE, VALUE_REAL, VALUE_STRING, VALUE_STRUCT,
- VALUE_ARRAY, VALUE_END) = range(1, 10)
+ VALUE_ARRAY) = range(1, 9)
+FIELD_F_OPEN, FIELD_F_BIG_ENDIAN, FIELD_F_LITTLE_ENDIAN, FIELD_F_SIGNED = 1, 2, 4, 8
 
 
 def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
@@ -78,12 +79,6 @@ class SubscriberOpts(Struct):
                 *fields(u32, "reader readers merge_delay_us reserved2")]
 
 
-class Message(Struct):
-    # The last is a union: with -EOVERFLOW it counts the publishes that failed.
-    _fields_ = [("data", c_void_p), *fields(u64, "seq lost"), *fields(u32, "len publisher view"),
-                *fields(c_uint16, "lane flags"), ("time_ns", u64)]
-
-
 class Position(Struct):
     _fields_ = [*fields(u32, "size reserved"), *fields(u64, "next_seq received lost lag failed")]
 
@@ -92,9 +87,14 @@ class Schema(Struct):
     _fields_ = [("fingerprints", c_char * 128), ("name", c_char * 128), ("rest", c_char * 256)]
 
 
-class Value(Struct):
-    _fields_ = [*fields(u32, "kind len"), ("name", c_char_p), ("text", c_void_p),
-                *fields(u64, "number high"), ("real", c_double)]
+class Constant(Struct):
+    _fields_ = [("name", c_char_p), *fields(u64, "value index")]
+
+
+class Field(Struct):
+    _fields_ = [*fields(u32, "size kind flags span"), ("name", c_char_p), ("offset", u64),
+                *fields(u32, "bytes bits count nr_constants"),
+                ("constants", ctypes.POINTER(Constant)), ("least_bytes", u64)]
 
 
 class HeapOpts(Struct):
@@ -138,6 +138,6 @@ STATS_OF_KIND = {
     "intern": ("stores", "hits", "bytes_saved", "growths", "resets", "bytes", "payload"),
 }
 
-VALUE_VISITOR = ctypes.CFUNCTYPE(ctypes.c_int, c_void_p, ctypes.POINTER(Value))
 QUEUE_VISITOR = ctypes.CFUNCTYPE(ctypes.c_int, c_void_p, c_void_p, ctypes.c_size_t)
-INTERN_VISITOR = ctypes.CFUNCTYPE(ctypes.c_int, c_void_p, u64, c_void_p, ctypes.c_size_t)
+# The first two arguments of a karena_intern_visit_fn. It returns 0 for None.
+ID_VISITOR = ctypes.CFUNCTYPE(ctypes.c_bool, ctypes.py_object, u64)

@@ -1,11 +1,13 @@
 # SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 """What keeps Python from using a freed pointer, and the waiting that all readers share.
 
-Invariant: a pointer goes to the library only under the lock that close() takes, and
-nobody sleeps under that lock. So close() is safe from any thread, and ends any wait.
+Invariant: a pointer goes to the library only under the lock that close() takes, and nobody sleeps
+under that lock. So close() is safe from any thread, and ends any wait. A signal's handler runs in
+the thread that may hold the lock, and _lib.Pointer makes it safe there too.
 """
 
 import contextlib
+import ctypes
 import errno
 import math
 import os
@@ -17,6 +19,7 @@ from collections.abc import AsyncIterator, Iterator
 from typing import Any, Generic, Self, TypeVar
 
 from . import _lib
+from ._lib import ClosedError
 
 T = TypeVar("T")
 
@@ -25,29 +28,34 @@ _TURN = 64
 _LONGEST_SLEEP = 86400.0
 
 
-class ClosedError(ValueError):
-    pass
-
-
 class Handle:
     """Owns a pointer of the library's."""
 
     _free = ""  # the call that frees it
-    _pointer = 0
+    _pointer = _lib.Pointer(0, "object")
+    _pointer.take()
     _all: "weakref.WeakSet[Handle]" = weakref.WeakSet()
 
     def __init__(self, pointer: int) -> None:
         self._reset_threads()
-        self._pointer = pointer
+        self._pointer = _lib.Pointer(pointer, type(self).__name__)
         Handle._all.add(self)
 
     def _reset_threads(self) -> None:
         self._lock = threading.RLock()
 
-    def _live(self) -> int:
-        if not self._pointer:
-            raise ClosedError(f"the {type(self).__name__} is closed")
+    def _live(self) -> _lib.Pointer:
+        self._pointer.check()
         return self._pointer
+
+    @contextlib.contextmanager
+    def _unless_closed(self) -> Iterator[None]:
+        """Whatever has failed since a signal's handler closed it, say that."""
+        try:
+            yield
+        except (OSError, ctypes.ArgumentError):
+            self._live()
+            raise
 
     def _call(self, name: str, *args: Any) -> Any:
         with self._lock:
@@ -59,14 +67,16 @@ class Handle:
 
     @property
     def closed(self) -> bool:
-        return not self._pointer
+        return not self._pointer.is_live
 
     def close(self) -> None:
         """Let go of it. This does nothing the second time."""
         with self._lock:
-            pointer, self._pointer = self._pointer, 0
-            if pointer:
-                _lib.call(self._free, pointer)
+            if pointer := self._pointer.take():
+                self._release(pointer)
+
+    def _release(self, pointer: ctypes.c_void_p) -> None:
+        _lib.call(self._free, pointer)
 
     def __enter__(self) -> Self:
         return self
@@ -75,7 +85,7 @@ class Handle:
         self.close()
 
     def __del__(self) -> None:
-        if self._pointer:
+        if self._pointer.is_live:
             self.close()
 
     def __reduce__(self) -> str:
@@ -103,30 +113,38 @@ class Source(Handle, Generic[T]):
     def _take(self) -> T | None:
         raise NotImplementedError
 
+    def _fd(self) -> int:
+        raise NotImplementedError
+
+    def _look_around(self) -> float:
+        """Before each sleep. Returns the seconds that it may last."""
+        return _LONGEST_SLEEP
+
     def fileno(self) -> int:
         """A file descriptor for select() or epoll, readable when receive() is worth trying."""
-        raise NotImplementedError
+        return self._fd()
 
     def close(self) -> None:
         """Let go of it. Loops over it end, and a waiting receive() raises ValueError."""
         with self._lock:
+            super().close()
             for sleeper in self._sleepers:
                 os.eventfd_write(sleeper, 1)
-            super().close()
 
     @contextlib.contextmanager
     def _watch(self) -> Iterator[tuple[int, int]]:
         """Two file descriptors to wait on, which stay open whatever is closed meanwhile."""
         with contextlib.ExitStack() as stack:
-            with self._lock:
-                stack.callback(os.close, source := os.dup(self.fileno()))
-                stack.callback(os.close, closing := os.eventfd(0))
+            stack.callback(os.close, closing := os.eventfd(0))
+            stack.callback(self._forget, closing)
+            with self._lock, self._unless_closed():
                 self._sleepers.add(closing)
-            try:
-                yield source, closing
-            finally:
-                with self._lock:
-                    self._sleepers.discard(closing)
+                stack.callback(os.close, source := os.dup(self._fd()))
+            yield source, closing
+
+    def _forget(self, sleeper: int) -> None:
+        with self._lock:
+            self._sleepers.discard(sleeper)
 
     @staticmethod
     def _deadline(timeout: float | None) -> float:
@@ -134,12 +152,12 @@ class Source(Handle, Generic[T]):
             raise ValueError(f"a timeout is None, or 0 or more seconds, not {timeout}")
         return math.inf if timeout is None else time.monotonic() + timeout
 
-    @staticmethod
-    def _seconds_until(deadline: float) -> float:
+    def _seconds_until(self, deadline: float) -> float:
+        longest = self._look_around()
         left = deadline - time.monotonic()
         if left <= 0:
             raise TimeoutError(errno.ETIMEDOUT, "nothing was received in time")
-        return min(left, _LONGEST_SLEEP)
+        return min(left, longest)
 
     def receive(self, timeout: float | None = None) -> T:
         """The next one. TimeoutError if none comes within that many seconds."""

@@ -34,9 +34,17 @@ class Section:
         with self._heap._lock:
             if self._thread:
                 raise ValueError("the Section has been entered; to nest, make another")
-            _lib.checked(self._heap._call("epoch__enter", self._guard), "enter a section")
-            self._thread = threading.current_thread()
+            thread, self._guard = threading.current_thread(), _abi.Guard()
+            # First, so that no signal's handler can close the heap under the section.
             self._heap._sections += 1
+            try:
+                _lib.checked(self._heap._call("epoch__enter", self._guard), "enter a section")
+            except BaseException:
+                if self._guard.reader:
+                    _lib.call("epoch__exit", self._guard)
+                self._heap._sections -= 1
+                raise
+            self._thread = thread
         return self
 
     def _own_guard(self) -> _abi.Guard:
@@ -150,13 +158,14 @@ class Heap(HeapHandle):
             return int(self._call("heap__address", pointer))
 
     def read(self, address: int, size: int) -> bytes:
-        with self._lock:
-            return ctypes.string_at(self._locate(address, _lib.unsigned(size, 31)), size)
+        source = self._locate(address, _lib.unsigned(size, 31))
+        buffer = ctypes.create_string_buffer(size)
+        self._move(buffer, source, size)
+        return buffer.raw
 
     def write(self, address: int, data: _lib.Bytes) -> None:
         data = _lib.as_bytes(data)
-        with self._lock:
-            ctypes.memmove(self._locate(address, len(data)), data, len(data))
+        self._move(self._locate(address, len(data)), data, len(data))
 
     def free(self, address: int) -> None:
         """Free a block that nobody else can be using."""

@@ -2,10 +2,13 @@
 """Calls into libkarena: their prototypes, their arguments and their errors."""
 
 import ctypes
+import errno
 import functools
 import grp
+import math
 import operator
 import os
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +18,7 @@ Bytes = bytes | bytearray | memoryview
 
 _LETTERS: dict[str, Any] = {
     "p": ctypes.c_void_p, "s": ctypes.c_char_p, "i": ctypes.c_int, "u": ctypes.c_uint32,
-    "q": ctypes.c_uint64, "z": ctypes.c_size_t, "v": None,
+    "q": ctypes.c_uint64, "z": ctypes.c_size_t, "v": None, "o": ctypes.py_object,
 }
 
 # For each karena_PREFIX__NAME(): NAME:RESULT followed by the arguments, a letter each.
@@ -28,9 +31,9 @@ _PROTOTYPES = {
     "channel": """open:psp from_fd:pi close:vp unlink:isp fd:ip handle:qp info:ippp stats:ipp
                   type:pp claim_type:ipp check_type:ipp""",
     "publisher": "new:ppp free:vp publish:ippz id:up",
-    "subscriber": "new:ppp free:vp receive:ippzpi flush:ip position:ipp fd:ip",
+    "subscriber": "new:ppp free:vp receive_batch:ippzpui flush:ip position:ipp fd:ip",
     "mailbox": "own:pspp",
-    "type": "from_file:pss from_btf:ppzs free:vp schema:vpp to_c:pp decode:ippzpp",
+    "type": "from_file:pss from_btf:ppzs free:vp schema:vpp to_c:pp field:ipup",
     "heap": """open:ps open_or_create:psp close:vp unlink:is handle:qp info:ipp stats:ipp trim:ip
                arena_fd:ip alloc:ppz free:ipp address:qpp pointer:ppqz""",
     "epoch": "enter:ipp exit:vp protect:ip retire:ipp poll:ip stall:ipup",
@@ -38,12 +41,41 @@ _PROTOTYPES = {
     "queue": """open:ppsp structure:pp push:ipqq push_bytes:ippz length:qp search:ipqp
                 each:ippp""",
     "consumer": "open:pp close:vp fd:ip pop_bytes:ippz peek:ippz",
-    "intern": """open:ppsp structure:pp intern:ippzp find:ippzp read:ipqpz each:ippp reset:ip""",
+    "intern": """open:ppsp structure:pp intern:ippzp find:ippzp read:ipqpz each:ippo reset:ip""",
     "tree": "open_v2:ppsp " + _TREE.replace(":ipkk", ":ipqq").replace(":ipk", ":ipq"),
     "tree128": "open:ppsp " + _TREE.replace(":ipkk", ":ippp").replace(":ipk", ":ipp"),
 }
 
 libc = ctypes.CDLL(None)
+
+# The longest that the library may wait: Python runs no signal's handler meanwhile.
+_WAIT_SECONDS = 0.1
+
+
+class ClosedError(ValueError):
+    pass
+
+
+class Pointer:
+    """A pointer of the library's, until it is taken back to be freed.
+
+    ctypes reads it within the call, where no signal's handler can run. So a handler that closes
+    something makes a call that is about to begin fail. As an extra, last argument, which C
+    ignores, it guards the pointers that last only as long as it does.
+    """
+
+    def __init__(self, address: int, owner: str) -> None:
+        self._as_parameter_ = ctypes.c_void_p(address)
+        self.is_live = True
+        self.owner = owner
+
+    def take(self) -> ctypes.c_void_p | None:
+        self.is_live = False
+        return vars(self).pop("_as_parameter_", None)  # type: ignore[no-any-return]
+
+    def check(self) -> None:
+        if not self.is_live:
+            raise ClosedError(f"the {self.owner} is closed") from None
 
 
 @functools.cache
@@ -72,9 +104,19 @@ def function(name: str) -> Callable[..., Any]:
     return result
 
 
-def call(name: str, *args: Any) -> Any:
-    return function(name)(*(ctypes.byref(arg) if isinstance(arg, (_abi.Struct, ctypes.c_uint64))
+def guarded(c_function: Callable[..., Any], *args: Any) -> Any:
+    try:
+        return c_function(*(ctypes.byref(arg) if isinstance(arg, (_abi.Struct, ctypes.c_uint64))
                             else arg for arg in args))
+    except ctypes.ArgumentError:
+        for arg in args:
+            if isinstance(arg, Pointer):
+                arg.check()
+        raise
+
+
+def call(name: str, *args: Any) -> Any:
+    return guarded(function(name), *args)
 
 
 def last_error(number: int) -> OSError:
@@ -137,19 +179,19 @@ def creation(*, exclusive: bool, persist: bool, mode: int | None,
             "gid": group or 0}
 
 
-def visit_each(prototype: Any, visit: Callable[..., None], run: Callable[[Any], int]) -> int:
-    """Give run() a C function that calls visit(). ctypes would swallow its exceptions."""
-    raised: list[BaseException] = []
+def refuse_unknown(options: Any, known: Any) -> None:
+    for name in options.keys() - known.__annotations__.keys():
+        raise TypeError(f"there is no option {name!r}")
 
-    def guarded(_context: None, *args: Any) -> int:
-        try:
-            visit(*args)
-        except BaseException as exception:
-            raised.append(exception)
-            return -1
-        return 0
 
-    result = run(prototype(guarded))
-    if raised:
-        raise raised[0]
-    return result
+def open_channel(name: bytes, opts: _abi.ChannelOpts, wait: float | None = 0) -> int:
+    """Wait up to that many seconds for the name; for ever if that is None or negative."""
+    deadline = math.inf if wait is None or wait < 0 else time.monotonic() + wait
+    while True:
+        left = max(deadline - time.monotonic(), 0)
+        opts.wait_ms = math.ceil(min(left, _WAIT_SECONDS) * 1000)
+        if pointer := call("channel__open", name, opts):
+            return int(pointer)
+        error = last_error(ctypes.get_errno())
+        if error.errno != errno.EINTR and (error.errno != errno.ENOENT or not left):
+            raise error

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from typing import Self, TypeVar, Unpack
 
 from . import _abi, _lib
-from ._channel import (Channel, ChannelOptions, Publisher, Subscriber, SubscriberOptions,
-                       channel_opts, subscriber_opts)
+from ._channel import Channel, ChannelOptions, Publisher, channel_opts
 from ._handle import Handle
+from ._subscriber import Subscriber, SubscriberOptions, subscriber_opts
 
 H = TypeVar("H", bound=Handle)
 
@@ -27,7 +27,8 @@ class Broadcast(Subscriber):
 
     def close(self) -> None:
         super().close()
-        self.publisher.close()
+        if hasattr(self, "publisher"):
+            self.publisher.close()
 
 
 class Node:
@@ -66,11 +67,13 @@ class Node:
 
     def _open(self, name: str, pattern: int, options: ChannelOptions | None) -> Channel:
         opts = channel_opts(options or {}, True, pattern)
-        return Channel._adopt(_lib.make("channel__open", self._full(name), opts))
+        return Channel._adopt(_lib.open_channel(self._full(name), opts))
 
     def _keep(self, handle: H) -> H:
-        if self._made is not None:
-            self._made.add(handle)
+        if (made := self._made) is not None:
+            made.add(handle)
+        if self._made is None:
+            handle.close()
         return handle
 
     def advertise(self, topic: str, options: ChannelOptions | None = None) -> Publisher:
@@ -107,13 +110,13 @@ class Node:
     def connect(self, node: str, tag: str = "inbox", *, wait: float | None = 0) -> Publisher:
         """Send to a node's mailbox, waiting up to that many seconds for it to appear."""
         name = self._full(f"{self._checked(node)}/{tag}")
-        opts = channel_opts({}, False, _abi.PATTERN_MAILBOX, wait)
-        with Channel._adopt(_lib.make("channel__open", name, opts)) as channel:
+        opts = channel_opts({}, False, _abi.PATTERN_MAILBOX)
+        with Channel._adopt(_lib.open_channel(name, opts, wait)) as channel:
             return self._keep(channel.publisher())
 
     def close(self) -> None:
-        made, self._made = list(self._made or ()), None
-        for handle in made:
+        made, self._made = self._made, None
+        for handle in list(made or ()):
             handle.close()
 
     def __enter__(self) -> Self:

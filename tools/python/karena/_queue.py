@@ -5,8 +5,7 @@ import ctypes
 import errno
 import os
 import struct
-import weakref
-from typing import Any
+import threading
 
 from . import _abi, _lib
 from ._handle import Source
@@ -33,22 +32,23 @@ class Consumer(Source[Item]):
     def __init__(self, heap: HeapHandle, pointer: int) -> None:
         self._heap = heap
         self._owner = os.getpid()
-        self._buffer = ctypes.create_string_buffer(_abi.ALLOC_MAX)
+        self._buffer: ctypes.Array[ctypes.c_char] | None = None  # between calls
         super().__init__(pointer)
-        heap._consumers[pointer] = weakref.ref(self)
+        heap._consumers.add(self)
+        if heap.closed:
+            self.close()
 
-    def close(self) -> None:
-        with self._heap._lock, self._lock:
-            if self._pointer and self._heap._consumers.pop(self._pointer, None) is None:
-                self._pointer = 0  # the garbage collector took the heap first
-            super().close()
-
-    def fileno(self) -> int:
+    def _fd(self) -> int:
         return _lib.checked(self._call("consumer__fd"), "take the consumer's place")
 
     def _copy(self, name: str) -> Item | None:
         with self._lock:
-            result = self._call(name, self._buffer, len(self._buffer))
+            # A signal's handler that receives meanwhile must get another.
+            buffer, self._buffer = self._buffer, None
+            buffer = buffer or ctypes.create_string_buffer(_abi.ALLOC_MAX)
+            result = self._call(name, buffer, len(buffer), self._heap._live())
+            item = Item(ctypes.string_at(buffer, max(result, 0)))
+            self._buffer = buffer
             # In a forked child, EBUSY says that the parent is still the consumer.
             if result == -errno.EBUSY and self._owner == os.getpid():
                 return None
@@ -56,7 +56,8 @@ class Consumer(Source[Item]):
                 self._owner = os.getpid()
             if result == -errno.EAGAIN:
                 return None
-            return Item(ctypes.string_at(self._buffer, _lib.checked(result, "receive")))
+            _lib.checked(result, "receive")
+            return item
 
     def _take(self) -> Item | None:
         return self._copy("consumer__pop_bytes")
@@ -88,20 +89,41 @@ class Queue(Structure):
 
     def items(self) -> list[Item]:
         """Copies of the items, oldest first. They stay there."""
-        items = []
+        items: list[Item] = []
+        outcome: list[int | Exception] = []
 
-        def visit(pointer: Any, size: int) -> None:
-            items.append(Item(ctypes.string_at(pointer, size)))
+        def visit(_: None, pointer: int, size: int) -> int:
+            try:
+                items.append(Item(ctypes.string_at(pointer, size)))
+            except MemoryError:
+                return -errno.ENOMEM
+            return 0
 
-        _lib.checked(_lib.visit_each(_abi.QUEUE_VISITOR, visit,
-                                     lambda visitor: self._call("each", visitor, None)), "list")
+        def walk() -> None:
+            try:
+                with self._heap._walking:
+                    outcome.append(_lib.call("queue__each", self._pointer,
+                                             _abi.QUEUE_VISITOR(visit), None, self._heap._live()))
+            except Exception as error:
+                outcome.append(error)
+
+        # Not in the main thread: ctypes would swallow what a signal's handler raises in visit().
+        if threading.current_thread() is threading.main_thread():
+            walker = threading.Thread(target=walk)
+            walker.start()
+            walker.join()
+        else:
+            walk()
+        if isinstance(outcome[0], Exception):
+            raise outcome[0]
+        _lib.checked(outcome[0], "list")
         return items
 
     def consumer(self) -> Consumer:
         """Take the one consumer's place. OSError with EBUSY if it is taken."""
         with self._heap._lock:
-            self._heap._live()
-            return Consumer(self._heap, _lib.make("consumer__open", self._pointer))
+            pointer = _lib.make("consumer__open", self._pointer, self._heap._live())
+            return Consumer(self._heap, pointer)
 
     def __len__(self) -> int:
         return int(self._call("length"))

@@ -4,6 +4,7 @@
 import ctypes
 import errno
 import os
+import threading
 import weakref
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -18,17 +19,27 @@ class HeapHandle(Handle):
     _free = "heap__close"
 
     def __init__(self, pointer: int) -> None:
-        self._consumers: dict[int, weakref.ref[Handle]] = {}  # by their pointers
+        self._consumers: weakref.WeakSet[Handle] = weakref.WeakSet()
         super().__init__(pointer)
 
-    def close(self) -> None:
+    def _reset_threads(self) -> None:
+        super()._reset_threads()
+        self._walking = threading.Lock()  # held by a thread of Queue.items()
+
+    def _release(self, pointer: ctypes.c_void_p) -> None:
+        for consumer in list(self._consumers):
+            consumer.close()
+        with self._walking:
+            super()._release(pointer)
+
+    def _call_within(self, name: str, *args: Any) -> Any:
+        """For a call that is given a pointer into the heap."""
         with self._lock:
-            for pointer, reference in list(self._consumers.items()):
-                if consumer := reference():
-                    consumer.close()
-                elif self._consumers.pop(pointer, None):
-                    _lib.call("consumer__close", pointer)
-            super().close()
+            return _lib.call(name, *args, self._live())
+
+    def _move(self, to: Any, source: Any, size: int) -> None:
+        with self._lock:
+            _lib.guarded(ctypes.memmove, to, source, size, self._live())
 
 
 class Structure:
@@ -37,20 +48,17 @@ class Structure:
     def __init__(self, heap: HeapHandle, prefix: str, pointer: int) -> None:
         self._heap, self._prefix, self._pointer = heap, prefix, pointer
         self._structure = self._call("structure")
-        info = _abi.StructureInfo.from_address(self._call_common("info"))
+        info = _abi.StructureInfo()
+        heap._move(info, self._call_common("info"), ctypes.sizeof(info))
         self.name = os.fsdecode(info.name)
         self.kind = _abi.KINDS[info.kind]
         self.handle: int = info.handle  # the number by which BPF programs name it
 
     def _call(self, name: str, *args: Any) -> Any:
-        with self._heap._lock:
-            self._heap._live()
-            return _lib.call(f"{self._prefix}__{name}", self._pointer, *args)
+        return self._heap._call_within(f"{self._prefix}__{name}", self._pointer, *args)
 
     def _call_common(self, name: str, *args: Any) -> Any:
-        with self._heap._lock:
-            self._heap._live()
-            return _lib.call("structure__" + name, self._structure, *args)
+        return self._heap._call_within("structure__" + name, self._structure, *args)
 
     def stats(self) -> dict[str, int]:
         """Its counters, as in struct karena_stats."""
@@ -108,8 +116,8 @@ class InternStore(Structure, Mapping[int, bytes]):
 
     def __iter__(self) -> Iterator[int]:
         ids: list[int] = []
-        _lib.checked(_lib.visit_each(_abi.INTERN_VISITOR, lambda number, *_: ids.append(number),
-                                     lambda visitor: self._call("each", visitor, None)), "list")
+        # No Python code runs in this callback, and so no signal's handler.
+        _lib.checked(self._call("each", _abi.ID_VISITOR(list.append), ids), "list")
         return iter(ids)
 
     def __len__(self) -> int:

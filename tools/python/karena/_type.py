@@ -1,36 +1,40 @@
 # SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
-"""The types of messages. The library checks and decodes them, since any user can make one."""
+"""The types of messages. The library checks them, since any user can make one."""
 
 import ctypes
-import errno
 import os
 from typing import Any, Self
 
 from . import _abi, _lib
 from ._handle import Handle
-
-
-def _scalar(value: _abi.Value) -> int | float | str:
-    number: int = value.number
-    if value.kind == _abi.VALUE_STRING:
-        return ctypes.string_at(value.text, value.len).decode(errors="surrogateescape")
-    if value.text:
-        return ctypes.string_at(value.text).decode()
-    if value.kind == _abi.VALUE_SIGNED:
-        return ctypes.c_int64(number).value
-    if value.kind == _abi.VALUE_BOOL:
-        return bool(number)
-    if value.kind == _abi.VALUE_WIDE:
-        return int(value.high) << 64 | number
-    if value.kind == _abi.VALUE_REAL:
-        return float(value.real)
-    return number
+from ._layout import Field, layout_of
 
 
 class Type(Handle):
     """A C struct, from its BTF. Use from_file(), from_btf() or Channel.type()."""
 
     _free = "type__free"
+
+    def __init__(self, pointer: int) -> None:
+        super().__init__(pointer)
+        # Now, while nobody else can close what the entries point into.
+        self._layout = layout_of(self.name, self._field(0), self._entry(0).least_bytes)
+
+    def _entry(self, index: int) -> _abi.Field:
+        entry = _abi.Field()
+        _lib.checked(self._call("type__field", index, entry), "read the type")
+        return entry
+
+    def _field(self, index: int) -> Field:
+        entry, within, inner = self._entry(index), [], index + 1
+        while inner < index + entry.span:
+            within.append(self._field(inner))
+            inner += self._entry(inner).span
+        constants = [entry.constants[i] for i in range(entry.nr_constants)]
+        return Field((entry.name or b"").decode(), entry.kind, entry.flags, entry.offset,
+                     entry.bytes, entry.bits, entry.count,
+                     tuple((constant.value, constant.name.decode()) for constant in constants),
+                     tuple(within))
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], name: str) -> Self:
@@ -63,30 +67,5 @@ class Type(Handle):
         An array of char becomes a str; bytes that are not UTF-8 stay in it as surrogates.
         OSError with EMSGSIZE if the message is too long or too short for the type.
         """
-        data = _lib.as_bytes(data)
-        top: list[dict[str, Any]] = []
-        unfinished: list[Any] = [top]
-
-        def visit(pointer: Any) -> None:
-            value = pointer.contents
-            if value.kind == _abi.VALUE_END:
-                unfinished.pop()
-                return
-            parent = unfinished[-1]
-            item: object
-            if value.kind in (_abi.VALUE_STRUCT, _abi.VALUE_ARRAY):
-                item = {} if value.kind == _abi.VALUE_STRUCT else []
-                unfinished.append(item)
-            else:
-                item = _scalar(value)
-            if isinstance(parent, list):
-                parent.append(item)
-            else:
-                parent[value.name.decode()] = item
-
-        result = _lib.visit_each(_abi.VALUE_VISITOR, visit, lambda visitor: self._call(
-            "type__decode", data, len(data), visitor, None))
-        if result == -errno.EMSGSIZE:
-            raise OSError(-result, f"a message of {len(data)} bytes is no {self.name}")
-        _lib.checked(result, "decode the message")
-        return top[0]
+        self._live()
+        return self._layout.decode(_lib.as_bytes(data))

@@ -41,7 +41,7 @@ struct karena_type;
  * karena_channel__set_type() - say which struct of a BPF object a channel's messages are
  * @channel: opened by its owner or root
  * @object: opened or loaded; its source has KARENA_MESSAGE_TYPE(@name)
- * @name: of the struct
+ * @name: as for karena_type__from_object()
  *
  * This is karena_type__from_object() and karena_channel__claim_type().
  *
@@ -90,7 +90,9 @@ KARENA_API struct karena_type *karena_channel__type(const struct karena_channel 
 /**
  * karena_type__from_object() - take a type from a BPF object
  * @object: opened or loaded
- * @name: of a struct, a union, or a typedef of one
+ * @name: of a struct, a union, or a typedef of one; "struct ", "union " or "typedef " may come first
+ *
+ * A name that two types of different layouts have is refused with EINVAL.
  *
  * Context: Any thread.
  * Return: a type to free; or NULL with errno ENOENT, EINVAL or E2BIG.
@@ -175,14 +177,79 @@ enum karena_value_kind {
 	KARENA_VALUE_END,
 };
 
+/* A last array of no length, which runs to the end of the message. */
+#define KARENA_FIELD_F_OPEN (1U << 0)
+/* An integer that is a __be16, __be32 or __be64; and the same for __le16 and the others. */
+#define KARENA_FIELD_F_BIG_ENDIAN (1U << 1)
+#define KARENA_FIELD_F_LITTLE_ENDIAN (1U << 2)
+/* A KARENA_VALUE_WIDE that has a sign. */
+#define KARENA_FIELD_F_SIGNED (1U << 3)
+/* A struct in_addr or a struct in6_addr. */
+#define KARENA_FIELD_F_ADDRESS (1U << 4)
+
+/**
+ * struct karena_constant - a constant of an enum
+ * @name: its name
+ * @value: as its field decodes: with the sign extended, if it has one
+ * @index: its place in the enum
+ */
+struct karena_constant {
+	const char *name;
+	__u64 value;
+	__u64 index;
+};
+
+/**
+ * struct karena_field - one entry of a type's layout
+ * @size: of this structure
+ * @kind: an enum karena_value_kind
+ * @flags: KARENA_FIELD_F_*
+ * @span: entries that it and all within it take. Its members follow it, or its one element.
+ * @name: NULL for the message and for an element
+ * @offset: in bits, from the start of its parent
+ * @bytes: its size; for a bit field, that of its declared type
+ * @bits: of a number
+ * @count: of an array's elements or a string's bytes
+ * @nr_constants: of its enum
+ * @constants: as they are declared
+ * @least_bytes: for the message: the length of the shortest that fits the type
+ */
+struct karena_field {
+	__u32 size;
+	__u32 kind;
+	__u32 flags;
+	__u32 span;
+	const char *name;
+	__u64 offset;
+	__u32 bytes;
+	__u32 bits;
+	__u32 count;
+	__u32 nr_constants;
+	const struct karena_constant *constants;
+	__u64 least_bytes;
+};
+
+/**
+ * karena_type__field() - read a type's layout, for a decoder of your own
+ * @type: the type; the result points into it
+ * @index: of the entry; the message itself is 0
+ * @field: with its size set
+ *
+ * Context: Any thread.
+ * Return: 0, or -ENOENT after the last.
+ */
+KARENA_API int karena_type__field(const struct karena_type *type, __u32 index,
+				  struct karena_field *field);
+
 /**
  * struct karena_value - one step of a decoded message
  * @kind: an enum karena_value_kind
- * @len: bytes at @text
+ * @len: bytes at @text; for a whole struct in_addr or in6_addr, which has no @text, 4 or 16
  * @name: the field's; NULL for an element, the message itself and KARENA_VALUE_END
  * @text: a string's bytes, which may be anything and lie in the message; for an enum,
  *        the name of the constant that has @number; else NULL
- * @number: an integer's value
+ * @number: an integer's value, whatever its byte order; for such an address, where in the
+ *          message it is
  * @high: the upper half of a wide one
  * @real: a float's or double's value
  */
@@ -206,8 +273,9 @@ struct karena_value {
  *
  * The message itself is the first value, a KARENA_VALUE_STRUCT. Fields of an unnamed
  * struct or union appear as their parent's. An array has as many elements as the message
- * holds, and a last one of no length runs to the message's end. Other fields that are not
- * wholly in the message are left out.
+ * holds, and a last one of no length runs to the message's end. That one is empty if the message
+ * is as long as the struct, and has only zeros there: those are the struct's padding. Other
+ * fields that are not wholly in the message are left out.
  *
  * Context: Any thread.
  * Return: 0; what @visit returned if that was not 0; or, after all values that are there,
@@ -220,9 +288,8 @@ KARENA_API int karena_type__decode(const struct karena_type *type, const void *d
 /**
  * karena_filter__new() - prepare a test of one field of a type's messages
  * @type: the type; it must outlive the filter
- * @condition: "FIELD=VALUE". FIELD is as in C: "pid", "peer.port" or "args[1]". VALUE is
- *             a decimal or hexadecimal number, an enum's constant, true or false, or a
- *             string's whole text.
+ * @condition: "FIELD=VALUE", or the same with ==, !=, <, <=, > or >=. FIELD is as in C: "pid",
+ *             "peer.port" or "args[1]". Documentation/types.rst has the forms of VALUE.
  *
  * Context: Any thread.
  * Return: a filter to free; or NULL with errno ENOENT for no such field, or EINVAL.
@@ -231,7 +298,7 @@ KARENA_API struct karena_filter *karena_filter__new(const struct karena_type *ty
 						    const char *condition);
 
 /**
- * karena_filter__matches() - does a message have the filter's field, with its value?
+ * karena_filter__matches() - does a message have the filter's field, and meet its condition?
  * @filter: the filter
  * @data: the message
  * @len: bytes in it
