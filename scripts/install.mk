@@ -9,6 +9,7 @@ INCLUDEDIR ?= $(PREFIX)/include
 DATADIR ?= $(PREFIX)/share
 UDEVDIR ?= $(PREFIX)/lib/udev/rules.d
 SYSUSERSDIR ?= $(PREFIX)/lib/sysusers.d
+UNITDIR ?= $(PREFIX)/lib/systemd/system
 MODULEDIR ?= /lib/modules/$(release)/updates
 DKMSDIR ?= /usr/src/karena-$(VERSION)
 INSTALL_PATH ?= $(O)/kselftest
@@ -27,11 +28,13 @@ $(O)/man/%.1: Documentation/man/%.rst
 
 # They hold the directories of this run, which no time stamp shows. Those under the prefix
 # are written relative to it, for pkg-config --define-prefix.
-.PHONY: $(O)/libkarena.pc $(O)/dkms.conf
+filled_in := $(addprefix $(O)/,libkarena.pc dkms.conf karena-filemon.service)
+.PHONY: $(filled_in)
 $(O)/libkarena.pc: tools/lib/libkarena.pc.in
 $(O)/dkms.conf: packaging/dkms.conf.in
-$(O)/libkarena.pc $(O)/dkms.conf:
-	$(Q)mkdir -p $(@D) && rm -f $@ && sed $(foreach name,PREFIX LIBDIR INCLUDEDIR VERSION, \
+$(O)/karena-filemon.service: packaging/karena-filemon.service.in
+$(filled_in):
+	$(Q)mkdir -p $(@D) && rm -f $@ && sed $(foreach name,PREFIX BINDIR LIBDIR INCLUDEDIR VERSION, \
 		-e 's|@$(name)@|$($(name))|g') \
 		-e '/^\(lib\|include\)dir=/s|=$(PREFIX)/|=$${prefix}/|' $^ >$@
 
@@ -39,11 +42,12 @@ $(O)/libkarena.pc $(O)/dkms.conf:
 into = $(foreach file,$(2),$(file):$(1)/$(if $(3),$(file:$(3)/%=%),$(notdir $(file))))
 headers = $(call into,$(INCLUDEDIR),$(wildcard $(1)/*.h $(1)/karena/*.h),$(1))
 
-examples := samples/build.sh $(filter-out samples/filemon/%,$(wildcard samples/*/*))
+examples := samples/build.sh $(filter-out samples/filemon/% samples/go/%,$(wildcard samples/*/*))
 
 tools_files := $(call into,$(BINDIR),$(O)/bin/karena $(O)/bin/karena-filemon) \
 	$(call into,$(LIBDIR),$(LIBKARENA) $(O)/lib/libkarena.so.$(VERSION)) \
 	$(call into,$(LIBDIR)/pkgconfig,$(O)/libkarena.pc) \
+	$(call into,$(UNITDIR),$(O)/karena-filemon.service) \
 	$(foreach dir,include/uapi tools/lib/include bpf,$(call headers,$(dir))) \
 	$(call into,$(DATADIR)/doc/karena/examples,$(examples)) \
 	$(foreach page,$(MAN_PAGES), \

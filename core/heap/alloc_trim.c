@@ -224,6 +224,9 @@ void alloc_reserve(const struct heap *heap, struct alloc_trimmer *trimmer)
 {
 	int number;
 
+	/* First, or a tree would leave chunks for us that we have had. */
+	if (reserve_lacks(heap, trimmer))
+		WRITE_ONCE(heap->annex->reserve_lacks, 0);
 	while (reserve_lacks(heap, trimmer) && (number = pool_take_chunk(heap)) > 0)
 		trimmer->reserve[trimmer->reserved++] = number;
 	alloc_announce_reserve(heap, trimmer);

@@ -45,8 +45,12 @@ int tree_refill(const struct structure *tree, struct heap_ctx *ctx, u32 class)
 	bool must_leave = ctx->index && tree_is_packed(tree) &&
 			  only_the_reserve_is_left(ctx->heap) &&
 			  tree_count(tree) >= TREE_KEYS_FOR_RESERVE;
+	int ref = alloc_refill(ctx, class, !must_leave);
 
-	return alloc_refill(ctx, class, !must_leave);
+	/* A trim may have turned the blocks that we missed into chunks. */
+	if (ref == -ENOMEM && must_leave && !only_the_reserve_is_left(ctx->heap))
+		return alloc_refill(ctx, class, true);
+	return ref;
 }
 
 /* A leaf of the live pairs of @low and then of @high. */

@@ -61,6 +61,8 @@ struct karena_channel {
 	struct karena_subscriber **subscribers; /* by slot */
 	u32 nr_subscribers;
 	u64 past_drops[KARENA_DROP_CAUSES]; /* of publishers that have gone */
+	u64 past_lost; /* by subscribers that have gone */
+	u64 lost_reported; /* the greatest total so far */
 	u32 last_publisher_id;
 	void *type; /* BTF; like the schema, it is set once */
 	u32 type_size;
@@ -115,6 +117,9 @@ int karena_channel_map(struct karena_channel *channel, struct vm_area_struct *vm
 
 /* The ioctls that all three roles have. */
 long karena_channel_ioctl(struct karena_role *role, unsigned int cmd, void __user *arg);
+/* With the channel's lock, when a subscriber leaves. */
+void karena_channel_keep_losses(struct karena_channel *channel,
+				const struct karena_subscriber *subscriber);
 
 /* lanes_idler.c */
 

@@ -43,37 +43,6 @@ static void count_drops(const struct karena_channel *channel, struct karena_chan
 	}
 }
 
-static void gather_stats(struct karena_channel *channel, struct karena_channel_stats *stats)
-{
-	const struct karena_channel_config *config = &karena_channel_core(channel)->geometry.config;
-
-	*stats = (struct karena_channel_stats){ .size = stats->size };
-	stats->wakeups = karena_waker_wakeups(&channel->waker);
-
-	guard(mutex)(&channel->lock);
-	stats->publishers = bitmap_weight(channel->publishers, KARENA_CHANNEL_MAX_PUBLISHERS);
-	for (u32 slot = 0; slot < config->max_subscribers; slot++) {
-		if (channel->subscribers[slot]) {
-			stats->subscribers++;
-			stats->views += hweight64(channel->subscribers[slot]->granted);
-		}
-	}
-	stats->repairs = karena_channel_core(channel)->header->repairs;
-	count_drops(channel, stats);
-	karena_channel_form(channel)->census(&channel->host, stats);
-}
-
-static long ioctl_stats(struct karena_channel *channel, void __user *arg)
-{
-	struct karena_channel_stats stats;
-	int err = karena_arg_in(&stats, blocks_publishers, arg);
-
-	if (err)
-		return err;
-	gather_stats(channel, &stats);
-	return karena_arg_out(arg, &stats);
-}
-
 static void describe_subscriber(struct karena_channel *channel,
 				const struct karena_subscriber *subscriber,
 				struct karena_subscriber_stats *stats)
@@ -95,6 +64,74 @@ static void describe_subscriber(struct karena_channel *channel,
 		stats->views_held += (subscriber->granted >> view & 1) &&
 				     READ_ONCE(page->views[view]);
 	core->form->lag(&channel->host, subscriber->sleeper.watch, stats);
+}
+
+/* What it has yet to find gone is lost all the same. */
+static u64 lost_by(struct karena_channel *channel, const struct karena_subscriber *subscriber)
+{
+	struct karena_subscriber_stats stats = {};
+
+	describe_subscriber(channel, subscriber, &stats);
+	return stats.lost + stats.overrun;
+}
+
+void karena_channel_keep_losses(struct karena_channel *channel,
+				const struct karena_subscriber *subscriber)
+{
+	struct karena_channel_stats stats = {};
+	u64 lost = lost_by(channel, subscriber);
+
+	lockdep_assert_held(&channel->lock);
+	if (!lost)
+		return;
+	karena_channel_form(channel)->census(&channel->host, &stats);
+	channel->past_lost += min(lost, stats.published);
+}
+
+static u64 count_losses(struct karena_channel *channel, u64 published)
+{
+	u32 slots = karena_channel_core(channel)->geometry.config.max_subscribers;
+	u64 lost = channel->past_lost;
+
+	for (u32 slot = 0; slot < slots; slot++) {
+		if (channel->subscribers[slot])
+			lost += min(lost_by(channel, channel->subscribers[slot]), published);
+		cond_resched();
+	}
+	channel->lost_reported = max(channel->lost_reported, lost);
+	return channel->lost_reported;
+}
+
+static void gather_stats(struct karena_channel *channel, struct karena_channel_stats *stats)
+{
+	const struct karena_channel_config *config = &karena_channel_core(channel)->geometry.config;
+
+	*stats = (struct karena_channel_stats){ .size = stats->size };
+	stats->wakeups = karena_waker_wakeups(&channel->waker);
+
+	guard(mutex)(&channel->lock);
+	stats->publishers = bitmap_weight(channel->publishers, KARENA_CHANNEL_MAX_PUBLISHERS);
+	for (u32 slot = 0; slot < config->max_subscribers; slot++) {
+		if (channel->subscribers[slot]) {
+			stats->subscribers++;
+			stats->views += hweight64(channel->subscribers[slot]->granted);
+		}
+	}
+	stats->repairs = karena_channel_core(channel)->header->repairs;
+	count_drops(channel, stats);
+	karena_channel_form(channel)->census(&channel->host, stats);
+	stats->lost = count_losses(channel, stats->published);
+}
+
+static long ioctl_stats(struct karena_channel *channel, void __user *arg)
+{
+	struct karena_channel_stats stats;
+	int err = karena_arg_in(&stats, blocks_publishers, arg);
+
+	if (err)
+		return err;
+	gather_stats(channel, &stats);
+	return karena_arg_out(arg, &stats);
 }
 
 static int next_subscriber(struct karena_channel *channel, struct karena_subscriber_stats *stats)

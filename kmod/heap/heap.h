@@ -87,6 +87,7 @@ struct karena_structure {
 
 	struct karena_structure_info info;
 	atomic_t users; /* the consumer's file, and ioctls that are running */
+	u64 deletes_at_sweep; /* that a KARENA_IOC_STRUCTURE_RUN has waited for */
 	/* Under the heap's lock: */
 	enum karena_structure_state state;
 	u64 deletes_at_repack;

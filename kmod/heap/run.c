@@ -56,6 +56,10 @@ struct job {
 	void *buffer; /* stands in for the caller's */
 	u32 size;
 	u32 filled;
+	u32 races; /* tries that others have won */
+	bool has_swept;
+	bool must_wake;
+	u64 deletes; /* the tree's, before that sweep */
 };
 
 static int run_for_pair(const struct structure *tree, struct heap_ctx *ctx, struct karena_run *run)
@@ -110,9 +114,8 @@ static int run_for_stats(const struct structure *structure, struct job *job)
 	return err;
 }
 
-static int operate(struct karena_structure *structure, struct heap_ctx *ctx, struct job *job)
+static int operate(const struct structure *s, struct heap_ctx *ctx, struct job *job)
 {
-	const struct structure *s = &structure->core;
 	struct karena_run *run = &job->run;
 	u128 key = tree_key128(&run->key);
 	int ret;
@@ -122,8 +125,7 @@ static int operate(struct karena_structure *structure, struct heap_ctx *ctx, str
 		return run_for_stats(s, job);
 	case KARENA_OP_QUEUE_PUSH:
 		ret = queue_push_bytes(s, ctx, job->buffer, job->size);
-		if (ret > 0)
-			karena_queue_wake(structure);
+		job->must_wake = ret > 0;
 		return min(ret, 0);
 	case KARENA_OP_TREE_INSERT:
 		return tree_insert(s, ctx, key, run->value);
@@ -155,23 +157,27 @@ static int operate(struct karena_structure *structure, struct heap_ctx *ctx, str
 	}
 }
 
-static bool is_worth_another_try(const struct karena_structure *structure, int result, u32 tries)
+/* A sweep repacks a tree that is at its limit. Until one has ended, each caller waits for it. */
+static bool is_worth_another_try(struct karena_structure *structure, struct job *job)
 {
-	u64 deletes;
+	int result = job->run.result;
 
+	if (job->has_swept && job->deletes)
+		WRITE_ONCE(structure->deletes_at_sweep, job->deletes);
 	if (likely(result >= 0))
 		return false;
 	if (result == -EAGAIN)
-		return tries < MAX_TRIES;
-	if (tries > 1)
+		return ++job->races < MAX_TRIES;
+	if (job->has_swept)
 		return false;
-	deletes = READ_ONCE(structure->deletes_at_repack);
-	return result == -ENOMEM ||
-	       (result == -EDQUOT && tree_repack_is_due(&structure->core, &deletes));
+	if (result != -EDQUOT)
+		return result == -ENOMEM;
+	job->deletes = READ_ONCE(structure->deletes_at_sweep);
+	return tree_repack_is_due(&structure->core, &job->deletes);
 }
 
 /* 0 if the job has its result, 1 if it should be tried again, or the ioctl's error. */
-static int try_job(struct karena_heap *heap, struct job *job, u32 tries)
+static int try_job(struct karena_heap *heap, struct job *job)
 {
 	struct karena_run *run = &job->run;
 	struct karena_structure *structure;
@@ -191,22 +197,24 @@ static int try_job(struct karena_heap *heap, struct job *job, u32 tries)
 	if (!ctx)
 		return -EBUSY;
 
-	run->result = operate(structure, ctx, job);
-	again = is_worth_another_try(structure, run->result, tries);
+	run->result = operate(&structure->core, ctx, job);
+	again = is_worth_another_try(structure, job);
 	if (again)
 		run->value = value;
 	else if (run->result < 0 && (job->op.traits & STORES) == STORES)
 		run->result = karena_store_failed(structure, ctx, run->result);
 	karena_ctx_put(ctx);
+	/* With preemption on: under PREEMPT_RT this can sleep. */
+	if (job->must_wake)
+		karena_queue_wake(structure);
 	return again;
 }
 
 static int finish_job(struct karena_heap *heap, struct job *job)
 {
-	u32 tries = 1;
 	int ret;
 
-	while ((ret = try_job(heap, job, tries++)) > 0) {
+	while ((ret = try_job(heap, job)) > 0) {
 		cond_resched();
 		if (job->run.result == -EAGAIN)
 			continue;
@@ -214,6 +222,7 @@ static int finish_job(struct karena_heap *heap, struct job *job)
 			return -EINTR;
 		karena_sweep(heap, false);
 		mutex_unlock(&heap->lock);
+		job->has_swept = true;
 	}
 	return ret;
 }

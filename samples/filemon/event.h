@@ -67,6 +67,9 @@ struct filemon_event {
 	__u32 new_path_flags; /* FILEMON_CUT, FILEMON_UNREACHABLE and FILEMON_DELETED */
 	struct filemon_pipes pipes;
 	struct filemon_cgroup cgroup;
+	/* In version 0.2 the path begins here. */
+	char process[16]; /* the command name of its main thread */
+	__u64 cgroup_flags; /* FILEMON_CUT */
 	char path[];
 };
 

@@ -49,6 +49,7 @@ __u64 boot_time_ns; /* what the wall clock showed at boot_ns 0 */
 struct cgroup_note {
 	struct filemon_cgroup cgroup;
 	bool wanted;
+	bool is_cut;
 };
 
 struct {
@@ -67,7 +68,7 @@ struct draft {
 	__u64 busy;
 	struct cgroup_note note;
 	struct filemon_pipes pipes;
-	char comm[16];
+	char comm[16], process[16];
 	__u64 new_path_size; /* with the NUL before it; 0 if there is no second path */
 	__u64 new_path_flags;
 	struct path_walk walk;
@@ -115,8 +116,8 @@ __noinline int draft_note_cgroup(struct draft *draft __arg_nonnull)
 		return 0;
 	}
 	note = &draft->note;
-	cgroup_describe(&note->cgroup, untrusted(cgroup, struct cgroup));
-	note->wanted = filter_text(&filter.cgroups, note->cgroup.path, true);
+	note->is_cut = cgroup_describe(&note->cgroup, untrusted(cgroup, struct cgroup));
+	note->wanted = filter_cgroup(&filter, note->cgroup.path, note->is_cut);
 	bpf_cgrp_storage_get(&cgroup_notes, cgroup, note, BPF_LOCAL_STORAGE_GET_F_CREATE);
 	return 0;
 }
@@ -129,7 +130,8 @@ __noinline int draft_describe_task(struct draft *draft __arg_nonnull)
 		return false;
 	}
 	bpf_get_current_comm(draft->comm, sizeof(draft->comm));
-	if (!filter_text(&filter.comms, draft->comm, false))
+	process_name(draft->process, draft->comm);
+	if (!filter_text(&filter.comms, draft->comm, draft->process, 0))
 		return false;
 	pipes_find(&draft->pipes);
 	return filter_pipes(&pipeline, &draft->pipes);
@@ -138,6 +140,11 @@ __noinline int draft_describe_task(struct draft *draft __arg_nonnull)
 __noinline int draft_path_is_wanted(struct draft *draft __arg_nonnull)
 {
 	return filter_path(&filter, path_text(&draft->walk), draft->walk.flags);
+}
+
+__noinline int draft_path_is_above_wanted(struct draft *draft __arg_nonnull)
+{
+	return filter_wants_below(&filter, path_text(&draft->walk), path_len(&draft->walk));
 }
 
 static __always_inline bool ids_are_wanted(void)
@@ -221,6 +228,8 @@ __noinline int publish(struct draft *draft __arg_nonnull, __u64 channel, __u32 o
 	event->new_path_flags = draft->new_path_flags;
 	event->pipes = draft->pipes;
 	event->cgroup = draft->note.cgroup;
+	__builtin_memcpy((__u64 *)event->process, (__u64 *)draft->process, sizeof(event->process));
+	event->cgroup_flags = draft->note.is_cut * FILEMON_CUT;
 	/* Last, so that the order of times is as near as can be to the channel's. */
 	event->boot_ns = bpf_ktime_get_boot_ns();
 	event->time_ns = event->boot_ns + boot_time_ns;
@@ -340,6 +349,12 @@ __noinline int draft_keep_as_new_path(struct draft *draft __arg_nonnull)
 	return 0;
 }
 
+static __always_inline bool draft_name_is_wanted(struct draft *draft, __u32 op)
+{
+	return draft_path_is_wanted(draft) ||
+	       (op == FILEMON_RENAME && draft_path_is_above_wanted(draft));
+}
+
 /* The kernel has made sure that both names are on one mount. Either may pass the filter. */
 static __always_inline void report_names(__u32 op, __u32 flags, const struct path *dir,
 					 struct dentry *old_name, struct dentry *new_name)
@@ -350,10 +365,10 @@ static __always_inline void report_names(__u32 op, __u32 flags, const struct pat
 	if (!draft)
 		return;
 	path_of_dentry(&draft->walk, mount_of(dir), new_name);
-	wanted = draft_path_is_wanted(draft);
+	wanted = draft_name_is_wanted(draft, op);
 	draft_keep_as_new_path(draft);
 	path_of_dentry(&draft->walk, mount_of(dir), old_name);
-	if (wanted || draft_path_is_wanted(draft))
+	if (wanted || draft_name_is_wanted(draft, op))
 		publish(draft, other, op, flags);
 	draft_put(draft);
 }

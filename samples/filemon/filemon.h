@@ -3,10 +3,14 @@
 #ifndef KARENA_TOOLS_FILEMON_H
 #define KARENA_TOOLS_FILEMON_H
 
+#include <errno.h>
 #include <karena.h>
+#include <limits.h>
 #include <time.h>
 
 #include "filter.h"
+
+#define WILDCARDS "*?["
 
 /* A storm of opens must push out no exec. A monitor of version 0.1 has no OTHER. */
 enum {
@@ -24,9 +28,11 @@ struct settings {
 	bool json;
 	bool long_lines;
 	bool follow;
+	bool wait;
 	bool sightings;
 	bool show_pipeline;
 	bool has_group;
+	bool has_path_pattern;
 	__u32 group;
 	__u32 mode;
 	__u64 store_bytes;
@@ -67,6 +73,18 @@ static inline __u64 clock_ns(clockid_t clock)
 /* options.c */
 void read_options(struct settings *settings, int argc, char **argv);
 
+/* rules.c: a filter's option, by its name and its letter; and a last look at them all. */
+void rules_add(struct settings *settings, const char *name, int letter, bool excludes,
+	       const char *value);
+void rules_check(const struct settings *settings);
+
+/* targets.c */
+/* realpath() of as much of @path as exists, which takes *@known_len bytes, and then the rest. */
+bool path_resolve(const char *path, char resolved[2 * PATH_MAX], size_t *known_len);
+void targets_add(const char *path);
+/* From now on, say so when one of those leads elsewhere. */
+void targets_watch(const struct settings *settings);
+
 /* monitor.c */
 struct monitor;
 struct monitor *monitor_open(const struct settings *settings);
@@ -81,7 +99,12 @@ void monitor_close(struct monitor *monitor);
 
 /* stream.c: a monitor's channels, read as one. */
 struct stream;
-struct stream *stream_open(const struct settings *settings, struct counts *counts);
+/* Unless @must, it is no failure that there is no monitor: then errno is ENOENT. */
+struct stream *stream_open(const struct settings *settings, struct counts *counts, bool must,
+			   bool from_start);
+void stream_close(struct stream *stream);
+/* Events that have been published and not given out. */
+__u64 stream_backlog(const struct stream *stream);
 /* The next event, which lasts until the next call. Returns 1, 0 if there is none now, or -1. */
 int stream_next(struct stream *stream, const struct event **event);
 /* Give only what has been published by now, until stream_resume(). */
@@ -101,6 +124,9 @@ void print_event(const struct settings *settings, const struct event *event);
 void print_sighting(const struct settings *settings, __u32 pid, const char *path, size_t len);
 void print_loss(const struct settings *settings, int channel, __u64 lost);
 void print_failures(const struct settings *settings, int channel, __u64 failed);
+/* Something that the user must know to trust the output. Any thread may call this. */
+__attribute__((format(printf, 2, 3))) void print_notice(const struct settings *settings,
+							const char *format, ...);
 void print_counts(const struct settings *settings, const struct counts *counts);
 
 #endif /* KARENA_TOOLS_FILEMON_H */

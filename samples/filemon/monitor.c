@@ -127,7 +127,7 @@ static bool make_channels(struct monitor *monitor)
 	/* OTHER first, or a follower could take this for a monitor that has none. */
 	for (int i = CHANNELS - 1; i >= 0; i--) {
 		opts.config.capacity = i == FILES ? 32768 : 4096;
-		opts.config.budget = opts.config.capacity * 512ULL;
+		opts.config.budget = opts.config.capacity * 536ULL;
 		channels[i] = karena_channel__open(channel_names[i], &opts);
 		if (!channels[i])
 			return false;
@@ -180,6 +180,15 @@ static __u64 failures(struct karena_structure *structure)
 	return stats.dropped.no_memory + stats.dropped.contended + stats.dropped.corrupt;
 }
 
+/* The hooks know only the beginning of a pattern. */
+static bool sighting_is_wanted(const struct settings *settings, const char *bytes, int len)
+{
+	const char *path = strndupa(bytes, len);
+
+	return *path != '/' || !settings->has_path_pattern ||
+	       filter_path(&settings->filter, path, 0);
+}
+
 /* Each sighting is a path's id and a pid. Returns how many it took, or a negative errno. */
 static int take_sightings(struct monitor *monitor, struct counts *counts)
 {
@@ -198,7 +207,8 @@ static int take_sightings(struct monitor *monitor, struct counts *counts)
 		/* The sighting was on its way when the store was emptied. */
 		counts->sightings_lost += len < 0;
 		counts->sightings += len >= 0;
-		if (len >= 0 && monitor->settings->sightings)
+		if (len >= 0 && monitor->settings->sightings &&
+		    sighting_is_wanted(monitor->settings, path, len))
 			print_sighting(monitor->settings, sightings[i].value, path, len);
 	}
 	karena_epoch__exit(&guard);

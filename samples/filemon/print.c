@@ -1,5 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* karena-filemon's output: events on standard output, losses and counts on standard error. */
+#include <stdarg.h>
+
 #include "filemon.h"
 #include "tools/common/text.h"
 
@@ -29,7 +31,7 @@ static void print_text(const struct settings *settings, const struct event *even
 		       e->flags & FILEMON_WRITE ? 'w' : '-', e->uid, e->mntns);
 		text_write(stdout, e->cgroup.path, strnlen(e->cgroup.path, sizeof(e->cgroup.path)),
 			   " ");
-		putchar(' ');
+		fputs(e->cgroup_flags & FILEMON_CUT ? "... " : " ", stdout);
 	}
 	/* No name can pass for the arrow. */
 	print_path(e->path, e->flags, event->new_path ? ">" : "");
@@ -49,6 +51,8 @@ static void add_details(struct json_object *line, const struct event *event)
 	json_add_bool(line, "deleted", e->flags & FILEMON_DELETED);
 	json_add_bytes(line, "cgroup", e->cgroup.path,
 		       strnlen(e->cgroup.path, sizeof(e->cgroup.path)));
+	json_add_bool(line, "cgroup_truncated", e->cgroup_flags & FILEMON_CUT);
+	json_add_bytes(line, "process", e->process, strnlen(e->process, sizeof(e->process)));
 	json_add_number(line, "cgroup_id", e->cgroup.id);
 	json_add_number(line, "mntns", e->mntns);
 	if (e->op == FILEMON_OPEN) {
@@ -107,6 +111,32 @@ void print_sighting(const struct settings *settings, __u32 pid, const char *path
 	json_write_line(stdout, line);
 }
 
+/* Whole lines, whatever another thread prints. */
+static void write_report(struct json_object *line)
+{
+	flockfile(stderr);
+	json_write_line(stderr, line);
+	funlockfile(stderr);
+}
+
+void print_notice(const struct settings *settings, const char *format, ...)
+{
+	struct json_object *line;
+	char text[1024];
+	va_list args;
+
+	va_start(args, format);
+	vsnprintf(text, sizeof(text), format, args);
+	va_end(args);
+	if (!settings->json) {
+		complain("%s", text);
+		return;
+	}
+	line = json_object_new_object();
+	json_add_text(line, "notice", text);
+	write_report(line);
+}
+
 void print_loss(const struct settings *settings, int channel, __u64 lost)
 {
 	struct json_object *line;
@@ -119,7 +149,7 @@ void print_loss(const struct settings *settings, int channel, __u64 lost)
 	line = json_object_new_object();
 	json_add_number(line, "gap", lost);
 	json_add_text(line, "channel", channel_names[channel]);
-	json_write_line(stderr, line);
+	write_report(line);
 }
 
 void print_failures(const struct settings *settings, int channel, __u64 failed)
@@ -134,7 +164,7 @@ void print_failures(const struct settings *settings, int channel, __u64 failed)
 	line = json_object_new_object();
 	json_add_number(line, "failed", failed);
 	json_add_text(line, "channel", channel_names[channel]);
-	json_write_line(stderr, line);
+	write_report(line);
 }
 
 void print_counts(const struct settings *settings, const struct counts *c)
@@ -142,6 +172,8 @@ void print_counts(const struct settings *settings, const struct counts *c)
 	__u64 events = 0, lost = c->lost[EXECS] + c->lost[FILES] + c->lost[OTHER] + c->dropped;
 	struct json_object *line;
 
+	/* For good: no notice comes after the last line. */
+	flockfile(stderr);
 	for (int op = 0; op < FILEMON_OPS; op++)
 		events += c->events[op];
 	if (!settings->json) {

@@ -10,12 +10,13 @@
 #include <errno.h>
 #include <poll.h>
 #include <stdlib.h>
-#include <sys/ioctl.h>
 
 #include "filemon.h"
+#include "tools/common/service.h"
 #include "tools/common/text.h"
 
 #define OLD_EVENT_SIZE offsetof(struct filemon_event, time_ns)
+#define SECOND_EVENT_SIZE offsetof(struct filemon_event, process)
 /* With room for fields that a later monitor adds. */
 #define MESSAGE_MAX (16 << 10)
 
@@ -35,6 +36,7 @@ struct stream {
 	struct source sources[CHANNELS];
 	int channels;
 	bool paused;
+	bool from_start;
 	__u64 heap; /* the monitor's, by its handle */
 	__u64 boot_time_ns; /* for a monitor that sends no time_ns */
 };
@@ -59,14 +61,10 @@ static bool find_monitor(struct stream *stream)
 	return false;
 }
 
-/* karena_object__next() would open the device, and each open is an event to print. */
 bool stream_has_ended(const struct stream *stream)
 {
-	KARENA_OPTS(karena_object_info, object, .handle = stream->heap - 1);
-
-	return ioctl(karena_channel__fd(stream->sources[FILES].channel), KARENA_IOC_NEXT,
-		     &object) ||
-	       object.handle != stream->heap;
+	return handle_named(karena_channel__fd(stream->sources[FILES].channel), KARENA_KIND_HEAP,
+			    stream->settings->name) != stream->heap;
 }
 
 static bool subscribe(struct stream *stream, int channel)
@@ -86,8 +84,11 @@ static bool subscribe(struct stream *stream, int channel)
 		return false;
 	}
 	/* All that there is, since the filter decides which events are the last few. */
-	source->in_history = stream->settings->history;
+	source->in_history = stream->settings->history && !stream->from_start;
 	how.history = source->in_history ? UINT32_MAX : 0;
+	/* Unlike history, this reports what has gone already. */
+	if (stream->from_start)
+		how.flags |= KARENA_SUBSCRIBE_F_RESUME;
 	source->subscriber = karena_subscriber__new(source->channel, &how);
 	if (!source->subscriber || karena_subscriber__position(source->subscriber, &position))
 		return false;
@@ -108,25 +109,42 @@ static void explain_refusal(const char *name)
 		complain("%s", karena_last_error());
 }
 
-struct stream *stream_open(const struct settings *settings, struct counts *counts)
+void stream_close(struct stream *stream)
+{
+	int saved = errno;
+
+	for (int i = 0; i < CHANNELS; i++) {
+		karena_subscriber__free(stream->sources[i].subscriber);
+		karena_channel__close(stream->sources[i].channel);
+	}
+	errno = saved;
+}
+
+struct stream *stream_open(const struct settings *settings, struct counts *counts, bool must,
+			   bool from_start)
 {
 	static __u64 events[CHANNELS][(sizeof(struct event) + MESSAGE_MAX) / 8 + 1];
 	static struct stream stream;
 
-	stream.settings = settings;
-	stream.counts = counts;
+	stream = (struct stream){ settings, counts, .from_start = from_start };
 	stream.boot_time_ns = clock_ns(CLOCK_REALTIME) - clock_ns(CLOCK_BOOTTIME);
 	if (find_monitor(&stream))
 		while (stream.channels < CHANNELS && subscribe(&stream, stream.channels))
 			stream.channels++;
 	if (stream.channels < OTHER || (stream.channels == OTHER && errno != ENOENT)) {
-		explain_refusal(settings->name);
+		int cause = errno;
+
+		if (must || cause != ENOENT)
+			explain_refusal(settings->name);
+		stream_close(&stream);
+		errno = cause;
 		return NULL;
 	}
 	if (stream.channels == OTHER && settings->new_option) {
 		complain(
 			"\"%s\" is a monitor of version 0.1, which does not report what %s needs: restart it",
 			settings->name, settings->new_option);
+		errno = EPROTO;
 		return NULL;
 	}
 	for (int i = 0; i < CHANNELS; i++)
@@ -141,16 +159,21 @@ static int decode(const struct stream *stream, struct event *event, size_t size)
 	size_t offset = fields->path_offset, len = size - offset, first_len;
 
 	event->is_old = offset == OLD_EVENT_SIZE;
-	if (size < OLD_EVENT_SIZE || offset > size || (offset < sizeof(*fields) && !event->is_old))
+	if (size < OLD_EVENT_SIZE || offset > size ||
+	    (offset < sizeof(*fields) && !event->is_old && offset != SECOND_EVENT_SIZE))
 		return -EBADMSG;
 	memmove(fields->path, (char *)fields + offset, len);
 	fields->path[len] = '\0';
 	first_len = strlen(fields->path);
 	event->new_path = first_len < len ? fields->path + first_len + 1 : NULL;
-	if (event->is_old) {
+	if (offset < sizeof(*fields)) {
 		memset((char *)fields + offset, 0, sizeof(*fields) - offset);
-		fields->time_ns = fields->boot_ns + stream->boot_time_ns;
+		memcpy(fields->process, fields->comm, sizeof(fields->process));
+		if (strnlen(fields->cgroup.path, sizeof(fields->cgroup.path)) == FILTER_TEXT_MAX)
+			fields->cgroup_flags = FILEMON_CUT;
 	}
+	if (event->is_old)
+		fields->time_ns = fields->boot_ns + stream->boot_time_ns;
 	return fields->op < FILEMON_OPS;
 }
 
@@ -219,6 +242,17 @@ void stream_pause(struct stream *stream)
 	for (int i = 0; i < stream->channels; i++)
 		if (!karena_subscriber__position(stream->sources[i].subscriber, &position))
 			stream->sources[i].end_seq = position.next_seq + position.lag;
+}
+
+__u64 stream_backlog(const struct stream *stream)
+{
+	KARENA_OPTS(karena_position, position);
+	__u64 count = 0;
+
+	for (int i = 0; i < stream->channels; i++)
+		if (!karena_subscriber__position(stream->sources[i].subscriber, &position))
+			count += position.lag + stream->sources[i].has_event;
+	return count;
 }
 
 void stream_resume(struct stream *stream)

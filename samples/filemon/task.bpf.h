@@ -22,6 +22,18 @@ static __always_inline const struct task_struct *current_task(void)
 	return untrusted(bpf_get_current_task_btf(), struct task_struct);
 }
 
+/* What ps shows: the name of the main thread. Both arrays have 16 bytes, aligned to 8. */
+static __always_inline void process_name(char *name, const char *own)
+{
+	const struct task_struct *task = current_task();
+
+	__builtin_memcpy((__u64 *)name, (const __u64 *)own, 16);
+	if (task->pid != task->tgid) {
+		__builtin_memset((__u64 *)name, 0, 16);
+		bpf_probe_read_kernel_str(name, 16, task->group_leader->comm);
+	}
+}
+
 struct cgroup_walk {
 	struct filemon_cgroup *result;
 	struct cgroup **ancestors;
@@ -34,25 +46,31 @@ static long cgroup_add_name(__u32 index, struct cgroup_walk *walk)
 	struct cgroup *cgroup = NULL;
 	__u64 len = result->id;
 
-	if (len >= sizeof(result->path) - 1)
+	if (len >= sizeof(result->path))
 		return 1;
 	bpf_probe_read_kernel(&cgroup, sizeof(cgroup), walk->ancestors + index + 1);
 	result->path[len] = '/';
-	result->id += bpf_probe_read_kernel_str(result->path + len + 1,
-						sizeof(result->path) - 1 - len,
+	result->id += bpf_probe_read_kernel_str(result->path + len + 1, sizeof(result->path) - len,
 						BPF_CORE_READ(cgroup, kn, name));
 	return 0;
 }
 
-/* For the verifier's sake, @result must be followed by as much room again. */
-static __always_inline void cgroup_describe(struct filemon_cgroup *result,
+/*
+ * Returns whether the path is cut. To find that out it writes a byte past @result, which for the
+ * verifier's sake must be followed by as much room again.
+ */
+static __always_inline bool cgroup_describe(struct filemon_cgroup *result,
 					    const struct cgroup *cgroup)
 {
 	struct cgroup_walk walk = { result, (struct cgroup **)cgroup->ancestors };
+	bool is_cut;
 
 	*result = (struct filemon_cgroup){ .path = "/" };
 	bpf_loop(cgroup->level, cgroup_add_name, &walk, 0);
+	is_cut = result->id >= sizeof(result->path);
+	result->path[sizeof(result->path) - 1] = '\0';
 	result->id = cgroup->kn->id;
+	return is_cut;
 }
 
 /* The pipes that fed a task's parent when it forked. */

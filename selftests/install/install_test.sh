@@ -97,6 +97,9 @@ manual_and_completion_are_installed() {
 	local share
 
 	share=$(pkg-config --variable=prefix libkarena)/share
+	grep -x "ExecStart=$(command -v karena-filemon) .*" \
+		"${share%/share}/lib/systemd/system/karena-filemon.service"
+	if find /etc/systemd -name 'karena*' 2>/dev/null | grep .; then false; fi
 	zgrep -i '^\.TH' "$share"/man/man?/karena.*
 	bash -c ". $share/bash-completion/completions/karena && complete -p karena"
 }
@@ -110,7 +113,7 @@ installed_selftests_run_under_the_kernels_runner() {
 
 nothing_is_left() {
 	if modinfo karena; then false; fi
-	if find /usr/local/{bin,include,lib,share} /usr/{bin,include,lib/udev,lib/sysusers.d,src} \
+	if find /usr/local/{bin,include,lib,share} /usr/{bin,include,lib/udev,lib/sysusers.d,lib/systemd,src} \
 		/usr/lib/*-linux-gnu /usr/share/{doc,man,bash-completion} /lib/modules/*/updates \
 		-maxdepth 3 -name '*karena*' ! -path "$("$checkout/scripts/arm64-root" --dir)" \
 		2>/dev/null | grep .; then false; fi

@@ -14,6 +14,7 @@ import signal
 import struct
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -52,6 +53,10 @@ def handler_at(step: int, handler: Callable[[], object]) -> Iterator[list[bool]]
         sys.setprofile(None)
 
 
+def interrupt() -> None:
+    raise KeyboardInterrupt
+
+
 def close_at_each_step(make: Callable[[], Any], use: Callable[[Any], object]) -> None:
     """python_test.sh has freed memory overwritten, so that using it does not go unnoticed."""
     for step in itertools.count():
@@ -86,9 +91,6 @@ def test_a_handler_can_close_anything_at_any_step() -> None:
 
 
 def test_an_interrupt_is_never_swallowed_and_costs_one_message_at_most() -> None:
-    def interrupt() -> None:
-        raise KeyboardInterrupt
-
     with typed_channel(3) as channel:
         for step in itertools.count():
             values: list[dict[str, Any]] = []
@@ -103,6 +105,42 @@ def test_an_interrupt_is_never_swallowed_and_costs_one_message_at_most() -> None
                 except KeyboardInterrupt:
                     values += [message.value for message in subscriber.iterate(0)]
             assert values in ([EVENT] * 2, [EVENT] * 3), step
+
+
+def test_a_flush_after_an_interrupt_gives_what_has_come_since() -> None:
+    with typed_channel(0) as channel, channel.publisher() as out:
+        for step in itertools.count():
+            with channel.subscribe() as subscriber:
+                with contextlib.suppress(KeyboardInterrupt), handler_at(step, interrupt) as ran:
+                    list(subscriber.flush())
+                out.publish(b"")
+                assert len(list(subscriber.flush())) == 1, step
+            if not ran[0]:
+                return
+
+
+def test_a_handlers_timeout_error_is_not_the_end_of_a_loop() -> None:
+    def expire(*_: object) -> None:
+        raise TimeoutError("the handler's")
+
+    signal.signal(signal.SIGUSR1, expire)
+    with typed_channel(0) as channel, raises(TimeoutError, "handler's"):
+        with soon(lambda: os.kill(os.getpid(), signal.SIGUSR1)):
+            list(channel.subscribe())
+
+
+def test_a_batch_that_one_thread_takes_wakes_the_others() -> None:
+    def take_one_of_two() -> None:
+        while not subscriber._sleepers:
+            time.sleep(0.01)
+        with subscriber._lock:
+            out.publish(b"first")
+            out.publish(b"second")
+            subscriber.receive(0)
+
+    with typed_channel(0) as channel, channel.publisher() as out:
+        with channel.subscribe(report_unlink=True) as subscriber, soon(take_one_of_two):
+            assert subscriber.receive().data == b"second"
 
 
 def test_a_handler_can_read_on_at_any_step() -> None:
@@ -154,15 +192,19 @@ def test_a_subscriber_says_that_its_channel_has_lost_its_name() -> None:
     class Listener(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             said.append(record.getMessage())
-            subscriber.close()
+            if made:
+                subscriber.close()
+            made.append(karena.Channel("py", create=True))
 
     said: list[str] = []
+    made: list[karena.Channel] = []
     logging.getLogger("karena").addHandler(listener := Listener())
     with typed_channel(0) as channel, channel.subscribe() as subscriber:
         karena.Channel.unlink("py")
         assert not list(subscriber.iterate(PATIENCE))
     logging.getLogger("karena").removeHandler(listener)
-    assert len(said) == 1 and "'py' has lost its name" in said[0]
+    assert "'py' has lost its name" in said[0] and "'py' is now another" in said[1]
+    made.clear()
 
 
 def test_messages_of_each_length_decode_as_the_command_has_them() -> None:

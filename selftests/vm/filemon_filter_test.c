@@ -96,11 +96,20 @@ TEST_F(scene, a_follower_applies_its_own_filters)
 		  "open ./in/w; open ./in/rw; rename ./inner ./in/moved" },
 		{ "--exclude-path in --cgroup /sys/fs/cgroup/pod",
 		  "open ./inner; rename ./inner ./in/moved" },
+		{ "--path '/var/*/i?/[uc]s*'", "open ./in/user" },
+		{ "--path '/var/tmp/*' --exclude-path '/var/tmp/in/[!a]*' --op open",
+		  "open ./in/a; open ./inner" },
+		{ "--path in/user,/var/tmp/in/comm", "open ./in/user; open ./in/comm" },
+		{ "--path=~/in/user", "open ./in/user" },
+		{ "--comm none,/usr/bin/actor2", "open ./in/comm" },
+		{ "--comm 'a*2'", "open ./in/comm" },
+		{ "--cgroup '/p*2'", "open ./in/cgroup" },
 		{ "--op read --exclude-comm actor2 --exclude-cgroup /pod2 --history 3",
 		  "open ./in/rw; open ./in/pid; open ./in/user" },
 	};
 	char options[256];
 
+	setenv("HOME", "/var/tmp", 1);
 	play(self->pids);
 	for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
 		snprintf(options, sizeof(options), "--history 99 --exclude-user 0 %s", cases[i][0]);
@@ -138,6 +147,96 @@ TEST_F(scene, the_monitor_excludes_in_its_hooks)
 	EXPECT_STREQ("open ./in/a; open ./in/rw; rename ./inner ./in/moved",
 		     recall("--name ex --history 99"));
 	filemon_stop(&own);
+}
+
+/* The hooks pass all that begins as a pattern does, and the monitor's reader tests the rest. */
+TEST_F(scene, the_monitor_takes_patterns)
+{
+	struct filemon own;
+
+	filemon_start(&own, "exec karena-filemon --json --name wild --comm 'act*' --op open "
+			    "--path '/var/tmp/in/c*' --exclude-path '/var/*/in/cg*'");
+	play(self->pids);
+	filemon_stop(&own);
+	EXPECT_STREQ("open ./in/comm", filemon_told(&own, 0));
+}
+
+static void open_as_a_worker(void *file, unsigned int index)
+{
+	prctl(PR_SET_NAME, "worker");
+	touch(file, O_RDONLY);
+}
+
+TEST(a_name_is_that_of_the_process_or_of_its_thread)
+{
+	struct filemon only, without;
+
+	enter_scratch_directory();
+	touch("file", O_CREAT);
+	prctl(PR_SET_NAME, "server");
+	filemon_start(&only, "exec karena-filemon --json --name only --path file --comm server");
+	filemon_start(
+		&without,
+		"exec karena-filemon --json --name without --path file --exclude-comm server");
+	in_threads(1, open_as_a_worker, "file");
+	EXPECT_STREQ("open ./file", recall("--history 9 --path file --comm worker"));
+	filemon_stop(&only);
+	filemon_stop(&without);
+	EXPECT_STREQ("worker", filemon_field(&only, 0, "comm"));
+	EXPECT_STREQ("server", filemon_field(&only, 0, "process"));
+	EXPECT_STREQ("", filemon_told(&without, 0));
+}
+
+static bool next_notice_has(struct filemon *filemon, const char *words)
+{
+	char line[512];
+
+	return fgets(line, sizeof(line), filemon->err) && strstr(line, words);
+}
+
+TEST(a_change_of_what_a_path_leads_to_is_reported)
+{
+	struct filemon own;
+
+	enter_scratch_directory();
+	shell("mkdir -p app/conf next/conf ap other/x/keys; ln -s app current");
+	filemon_start(&own, "exec karena-filemon --json --name own --op rename --path app/conf "
+			    "--path 'other/*/keys'");
+	ASSERT_EQ(0, rename("ap", "unrelated") || rename("app", "previous") ||
+			     rename("next", "app") || rename("other/x", "moved"));
+	filemon_stop(&own);
+	EXPECT_STREQ("rename ./app ./previous; rename ./next ./app; rename ./other/x ./moved",
+		     filemon_told(&own, 0));
+
+	filemon_start(&reader,
+		      "exec karena-filemon --follow --json --path current/conf --path absent");
+	EXPECT_TRUE(next_notice_has(&reader, "absent does not exist"));
+	shell("mount -t tmpfs none app/conf");
+	EXPECT_TRUE(next_notice_has(&reader, "on another mount"));
+	shell("ln -s previous new; mv -T new current");
+	EXPECT_TRUE(next_notice_has(&reader, "now leads to /var/tmp/previous/conf"));
+	filemon_stop(&reader);
+}
+
+TEST(a_cgroup_path_that_is_cut_says_so_and_hides_from_no_pattern)
+{
+	enter_scratch_directory();
+	for (int len = 255; len <= 256; len++) {
+		char path[300] = "/sys/fs/cgroup/", options[64];
+
+		memset(path + strlen(path), 'c', len - 1);
+		ASSERT_EQ(0, mkdir(path, 0700));
+		move_to_cgroup(path);
+		touch("file", O_CREAT);
+		move_to_cgroup("/sys/fs/cgroup");
+		ASSERT_EQ(0, rmdir(path));
+		snprintf(options, sizeof(options), "--history 1 --path file --cgroup '/c*%c'",
+			 len == 255 ? 'c' : 'x');
+		EXPECT_STREQ("open ./file", recall(options));
+		EXPECT_EQ(255, strlen(filemon_field(&reader, 0, "cgroup")));
+		EXPECT_STREQ(len == 255 ? "false" : "true",
+			     filemon_field(&reader, 0, "cgroup_truncated"));
+	}
 }
 
 TEST(neither_depth_nor_deletion_hides_from_a_path_filter)

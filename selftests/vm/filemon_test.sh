@@ -189,6 +189,15 @@ others_are_told_what_to_do() {
 	ends_with 2 'not an empty string' karena-filemon --path ''
 	ends_with 2 'at most 255 bytes' karena-filemon --path "/$(printf %0255d 0)"
 	ends_with 2 'as in /proc/PID/cgroup' karena-filemon --cgroup 1234
+	ends_with 2 '"**" is not supported' karena-filemon --path '/home/**/keys'
+	ends_with 2 'whose home' karena-filemon --path '~nemo/keys'
+	ends_with 2 '--wait needs --follow' karena-filemon --wait
+	ends_with 0 'control character' karena-filemon --follow --duration 0 --path $'/etc\r'
+	ends_with 0 'a space at one end' karena-filemon --follow --duration 0 --comm 'cat, head'
+	ends_with 0 'the one path' karena-filemon --follow --duration 0 --path '/etc/{a,b}'
+	ends_with 0 'the one path' karena-filemon --follow --duration 0 --path '*.conf'
+	ends_with 0 'leaves nothing' karena-filemon --follow --duration 0 --path /etc/a --exclude-path /etc
+	ends_with 0 'leaves nothing' karena-filemon --follow --duration 0 --op read --exclude-op open
 	ends_with 2 'at most 32 values' karena-filemon --pid "$(seq -s, 33)"
 }
 

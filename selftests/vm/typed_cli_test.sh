@@ -70,6 +70,60 @@ where_selects_and_the_timeout_counts_only_matches() {
 	karena rm some
 }
 
+# matching CHANNEL CONDITION...: how many of its messages meet them
+matching() { karena sub "$1" --history 9 --timeout 0 "${@:2}" 2>/dev/null | wc -l; }
+
+a_repeated_field_means_either_and_no_match_is_said() {
+	karena create some --type first --btf "$types"
+	printf '\1\0\0\0\2\2..\1\0\0\0sh\n\2\0\0\0\2\2..\1\0\0\0a,b\n' | karena pub some
+	is "$(matching some --where pid=1 --where pid=2)" 2
+	is "$(matching some --where pid=1 --where comm=a* --where pid==2)" 1
+	is "$(matching some --where 'pid>1' --where 'pid<3')" 1
+	is "$(matching some --where pid!=1 --where pid!=2)" 0
+	is "$(matching some --where comm=a,b)" 1
+	ends_with 0 'matched none of the 2 messages' karena sub some --history 9 --timeout 0 --where pid=3
+	ends_with 0 'repeat --where' karena sub some --timeout 0 --where comm=sh,bash
+	karena rm some
+}
+
+# shellcheck disable=SC2059 # the format has the escapes
+ports_and_addresses_read_as_on_the_wire() {
+	local condition ones='\xff\xff\xff\xff' zeros='\0\0\0\0'
+	local packet="\1\xbb\xbb\1\xc0\0\2\1\x7f\0\0\1 \1\x0d\xb8$zeros$zeros\0\0\0\1$zeros"
+
+	karena create net --type packet --btf "$types"
+	# As long as the struct, whose last 15 bytes are padding.
+	printf "$packet$ones$ones$ones$ones\6$zeros$zeros$zeros\0\0\0\n" | karena pub net
+	is "$(last net)" "port=443 little=443 plain=3221225985 from=127.0.0.1 to=2001:db8::1 $(
+	)delta=0x$(printf 'f%.0s' {1..32}) protocol=6 payload=[]"
+	last net --json | holds '.value.from == {s_addr: 2130706433} and .value.to.in6_u.u6_addr8[0] == 32'
+	for condition in port=443 plain=192.0.2.1 plain=192.0.0.0/22 from=127.0.0.1 from!=10.0.0.0/8 \
+		from=0.0.0.0/0 to=2001:db8::/32 to=2001:db8::1 to!=127.0.0.1 delta=-1 'delta<0'; do
+		is "$(matching net --where "$condition")" 1
+	done
+	for condition in port=47873 plain=192.0.0.0/23 to=2001:db8::2 to=2001:db9::/32 'payload[0]=0'; do
+		is "$(matching net --where "$condition")" 0
+	done
+	for condition in from=::1 from=1.2.3 from=1.2.3.4/33 to=::/129 'from>1.2.3.4' plain=1.2.3.4/; do
+		ends_with 1 'an address' last net --where "$condition"
+	done
+	printf "$packet$ones$ones$ones$ones\6$zeros$zeros$zeros\0\0\7\n" | karena pub net
+	last net --json | holds '.value.payload | length == 15'
+	karena rm net
+}
+
+a_name_leads_to_the_type_that_is_meant_or_is_refused() {
+	local name
+
+	for name in 'alias_t:} alias_t;' 'either:union either {' 'struct twin:tag;' 'typedef twin:values[0];'; do
+		karena create named --size 1M --type "${name%:*}" --btf "$types"
+		karena schema named | grep -F "${name#*:}"
+		karena rm named
+	done
+	ends_with 1 'two types are called "twin"' karena create named --type twin --btf "$types"
+	ends_with 1 'KARENA_MESSAGE_UNION(first)' karena create named --type 'union first' --btf "$types"
+}
+
 a_reader_that_waits_for_the_channel_gets_its_type() {
 	karena sub late --where small=-128 --count 1 --timeout 60 >out 2>err &
 	eventually grep -q waiting err
@@ -133,6 +187,8 @@ sub_tells_of_failed_publishes_that_no_message_follows() {
 run_cases each_kind_of_field_comes_from_bpf_to_text_and_json \
 	a_last_array_has_what_the_message_holds_and_a_misfit_loses_no_byte \
 	where_selects_and_the_timeout_counts_only_matches \
+	a_repeated_field_means_either_and_no_match_is_said ports_and_addresses_read_as_on_the_wire \
+	a_name_leads_to_the_type_that_is_meant_or_is_refused \
 	a_reader_that_waits_for_the_channel_gets_its_type \
 	schemas_print_as_c_and_differences_name_the_field a_type_that_cannot_be_had_makes_no_channel \
 	a_forged_type_is_refused_and_the_bytes_can_still_be_read \

@@ -8,6 +8,7 @@
 #include <stdint.h>
 
 #define EXIT_USAGE 2
+#define refuse(...) (complain(__VA_ARGS__), exit(EXIT_USAGE))
 
 #define MAX_OPTIONS 48
 

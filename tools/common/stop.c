@@ -11,12 +11,43 @@
 
 #include "text.h"
 
+#define STUCK_SECONDS 3
+
 volatile sig_atomic_t stop_signal;
 static int output_error;
+
+/* After a signal: seconds since the last flush in which standard output was full. */
+static volatile sig_atomic_t stuck_seconds;
+static volatile sig_atomic_t gave_up;
+
+static bool is_full(int fd)
+{
+	return !poll(&(struct pollfd){ fd, POLLOUT }, 1, 0);
+}
+
+/* A write that waits starts over after this, and fails if its file is closed. */
+static void look_at_output(int number)
+{
+	int saved = errno;
+
+	if (!is_full(STDOUT_FILENO) && !is_full(STDERR_FILENO)) {
+		stuck_seconds = 0;
+	} else if (++stuck_seconds >= STUCK_SECONDS) {
+		gave_up |= is_full(STDOUT_FILENO) && !close(STDOUT_FILENO);
+		if (is_full(STDERR_FILENO))
+			close(STDERR_FILENO);
+	}
+	alarm(1);
+	errno = saved;
+}
 
 static void note_signal(int number)
 {
 	stop_signal = number;
+	sigaction(SIGALRM,
+		  &(struct sigaction){ .sa_handler = look_at_output, .sa_flags = SA_RESTART },
+		  NULL);
+	alarm(1);
 }
 
 void stop_on_signals(void)
@@ -60,6 +91,7 @@ bool output_flush(void)
 	/* With nothing to write, this is the only way to learn that the reader has gone. */
 	if (poll(&out, 1, 0) > 0 && out.revents & POLLERR)
 		output_error = EPIPE;
+	stuck_seconds = 0;
 	return !output_error;
 }
 
@@ -67,6 +99,11 @@ int output_status(int status)
 {
 	if (output_flush() || output_error == EPIPE)
 		return status;
-	complain("cannot write to standard output: %s", strerror(output_error));
+	if (gave_up)
+		complain(
+			"gave up on standard output, which was full for %d seconds after the signal",
+			STUCK_SECONDS);
+	else
+		complain("cannot write to standard output: %s", strerror(output_error));
 	return EXIT_FAILURE;
 }

@@ -9,7 +9,10 @@
 
 #define NEVER INT64_MAX
 
-/* SIGINT, SIGTERM or SIGHUP, once it has come. A second one ends the process. */
+/*
+ * SIGINT, SIGTERM or SIGHUP, once it has come. A second one ends the process. From the first on,
+ * output that stays full for some seconds fails.
+ */
 extern volatile sig_atomic_t stop_signal;
 void stop_on_signals(void);
 

@@ -201,6 +201,7 @@ const (
 
 	typeMaxBytes  = 64 << 10
 	typeMaxDepth  = 16
+	typeMaxName   = 127
 	typeMaxFields = 4096
 
 	channelBPFOnly = 1 << 0

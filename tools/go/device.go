@@ -104,7 +104,7 @@ func openDevice() (device, error) {
 	return d, nil
 }
 
-// require fails with refusal unless the module has these features.
+// require is the same as the method, for a caller that has no file yet.
 func require(features uint64, refusal unix.Errno) error {
 	if features == 0 {
 		return nil
@@ -114,6 +114,12 @@ func require(features uint64, refusal unix.Errno) error {
 		return err
 	}
 	defer d.Close()
+	return d.require(features, refusal)
+}
+
+// require fails with refusal unless the module has these features. It opens nothing, which a
+// process that has dropped its rights could not.
+func (d device) require(features uint64, refusal unix.Errno) error {
 	var version versionArg
 	if _, err := call(d, iocVersion, &version); err != nil {
 		return err

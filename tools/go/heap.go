@@ -198,7 +198,7 @@ func (h *Heap) Arena() (*ebpf.Map, error) {
 	if h.arena != nil {
 		return h.arena, nil
 	}
-	if err := require(featureArenas, unix.ENOTTY); err != nil {
+	if err := h.file.require(featureArenas, unix.ENOTTY); err != nil {
 		return nil, failure(err, what, h.name)
 	}
 	fd, err := call(h.file, iocHeapArena, &arenaInfo{flags: arenaFlagFD})

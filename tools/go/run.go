@@ -25,7 +25,7 @@ type structure struct {
 func (s *structure) Handle() Handle { return Handle(s.handle) }
 
 func (s *structure) open(h *Heap, what, name string, kind, form uint32, opts *StructureOptions) error {
-	if err := require(featureRun, unix.ENOTTY); err != nil {
+	if err := h.file.require(featureRun, unix.ENOTTY); err != nil {
 		return failure(err, what, name)
 	}
 	info, err := h.structure(what, name, kind, form, opts)

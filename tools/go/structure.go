@@ -61,7 +61,7 @@ func (h *Heap) structure(what, name string, kind, form uint32, opts *StructureOp
 	}
 	var err error
 	if info.name, err = nameOf(name); err == nil {
-		err = require(featureAbilities, unix.E2BIG)
+		err = h.file.require(featureAbilities, unix.E2BIG)
 	}
 	if err == nil {
 		_, err = call(h.file, iocStructureOpen, &info)

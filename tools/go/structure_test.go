@@ -209,3 +209,35 @@ func TestARemovalIsNoMissingKey(t *testing.T) {
 	heap.Close()
 	fails(t, tree.Update(1, 1), os.ErrClosed, "tree")
 }
+
+func TestAnOpenHeapNeedsTheDeviceNoMore(t *testing.T) {
+	heap := newHeap(t, 1<<20)
+	must(0, os.Rename(devicePath, devicePath+".away"))
+	defer os.Rename(devicePath+".away", devicePath)
+	equal(t, must(heap.OpenTree("tree", nil)).Update(1, 1), nil)
+	equal(t, errorOf(heap.Arena()), nil)
+}
+
+func TestATreeAtItsLimitIsRepackedForAllWhoStore(t *testing.T) {
+	tree := must(newHeap(t, 4<<20).OpenTree("tree", &StructureOptions{MaxBytes: 128 << 10}))
+	full := uint64(0)
+	for tree.Update(full, 0) == nil {
+		full++
+	}
+	for key := uint64(0); key < full; key += 3 {
+		equal(t, got(tree.Delete(key)).ok, true)
+	}
+	failures := make(chan error)
+	for writer := uint64(1); writer <= 4; writer++ {
+		go func(first uint64) {
+			var err error
+			for key := first; key < first+full/32 && err == nil; key++ {
+				err = tree.Update(key, 0)
+			}
+			failures <- err
+		}(writer << 32)
+	}
+	for range [4]int{} {
+		equal(t, <-failures, nil)
+	}
+}

@@ -30,12 +30,12 @@ func (s *subscription) open(c *Channel) error {
 	s.geometry = c.layout.geometry
 	g := &s.geometry
 	if s.request.flags&subscribeLosses != 0 {
-		if err := require(featureLosses, unix.EINVAL); err != nil {
+		if err := c.file.require(featureLosses, unix.EINVAL); err != nil {
 			return err
 		}
 	}
 	if s.request.flags&subscribeUnlinked != 0 {
-		if err := require(featureUnlinked, unix.EINVAL); err != nil {
+		if err := c.file.require(featureUnlinked, unix.EINVAL); err != nil {
 			return err
 		}
 	}

@@ -145,12 +145,10 @@ func (t *Tree[K]) PopMax() (pair Pair[K], found bool, err error) {
 	return t.pair(opTreePopMax, Key128{})
 }
 
-// inSteps fills pairs, as many at a time as the module gives, until a step falls short.
-func inSteps[K Key](pairs []Pair[K], step func(rest []Pair[K]) (int, error)) (n int, err error) {
-	for got := treeMaxRange; got == treeMaxRange && n < len(pairs); n += got {
-		if got, err = step(pairs[n:]); err != nil {
-			break
-		}
+// inSteps fills pairs, as many at a time as the module gives, until a step gives none.
+func inSteps[K Key](pairs []Pair[K], step func(room []Pair[K]) (int, error)) (n int, err error) {
+	for got := 1; got > 0 && err == nil && n < len(pairs); n += got {
+		got, err = step(pairs[n:min(len(pairs), n+treeMaxRange)])
 	}
 	return n, err
 }
@@ -158,12 +156,10 @@ func inSteps[K Key](pairs []Pair[K], step func(rest []Pair[K]) (int, error)) (n 
 // PopBelow moves the least pairs whose keys are below bound into pairs. It returns how many, also
 // with an error.
 func (t *Tree[K]) PopBelow(bound K, pairs []Pair[K]) (int, error) {
-	return inSteps(pairs, func(rest []Pair[K]) (int, error) {
-		return runOn(&t.structure, &runArg{op: opTreePopBelow, key: widen(bound)}, oneStep(rest))
+	return inSteps(pairs, func(room []Pair[K]) (int, error) {
+		return runOn(&t.structure, &runArg{op: opTreePopBelow, key: widen(bound)}, room)
 	})
 }
-
-func oneStep[K Key](pairs []Pair[K]) []Pair[K] { return pairs[:min(len(pairs), treeMaxRange)] }
 
 // A span is the keys that a range has still to cover.
 type span struct {
@@ -179,12 +175,18 @@ func (t *Tree[K]) next(s *span, pairs []Pair[K]) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	if s.done = n < len(pairs) || widen(pairs[n-1].Key) == s.last; !s.done {
-		s.first = widen(pairs[n-1].Key)
-		if s.first.Low++; s.first.Low == 0 {
-			s.first.High++
-		}
+	if s.done = n < len(pairs) || widen(pairs[n-1].Key) == s.last; s.done {
+		return n, nil
 	}
+	next := widen(pairs[n-1].Key)
+	if next.Low++; next.Low == 0 {
+		next.High++
+	}
+	// Junk must not lead back, and so round and round.
+	if next.High < s.first.High || (next.High == s.first.High && next.Low <= s.first.Low) {
+		return 0, failure(runCauses.of(unix.EUCLEAN), "read a range of tree", t.name)
+	}
+	s.first = next
 	return n, nil
 }
 
@@ -192,7 +194,7 @@ func (t *Tree[K]) next(s *span, pairs []Pair[K]) (int, error) {
 // It is not one moment: it has each key that was there throughout, as far as there is room.
 func (t *Tree[K]) Range(first, last K, pairs []Pair[K]) (int, error) {
 	s := span{first: widen(first), last: widen(last)}
-	return inSteps(pairs, func(rest []Pair[K]) (int, error) { return t.next(&s, oneStep(rest)) })
+	return inSteps(pairs, func(room []Pair[K]) (int, error) { return t.next(&s, room) })
 }
 
 // A TreeIterator goes over a range, as ebpf.MapIterator does over a map. It holds nothing of the

@@ -4,9 +4,11 @@ package karena
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"runtime"
+	"slices"
 	"strings"
 	"unsafe"
 
@@ -49,7 +51,7 @@ func (c *Channel) setType(types *btf.Spec, name string) error {
 	if m.least > uint64(c.MaxSize()) {
 		return explain(unix.EMSGSIZE, "a %q has at least %d bytes, and MaxSize is %d", name, m.least, c.MaxSize())
 	}
-	if err := require(featureTypes, unix.EOPNOTSUPP); err != nil {
+	if err := c.file.require(featureTypes, unix.EOPNOTSUPP); err != nil {
 		return err
 	}
 	var builder btf.Builder
@@ -76,7 +78,7 @@ func (c *Channel) setType(types *btf.Spec, name string) error {
 }
 
 func (c *Channel) checkType(expected *message) error {
-	if err := require(featureTypes, unix.ENODATA); err != nil {
+	if err := c.file.require(featureTypes, unix.ENODATA); err != nil {
 		return err
 	}
 	var arg channelType
@@ -84,8 +86,11 @@ func (c *Channel) checkType(expected *message) error {
 	if err := c.typeCall(iocChannelGetType, &arg, raw); err != nil {
 		return causes{unix.ENODATA: "it has no type"}.of(err)
 	}
+	if raw = raw[:arg.btfSize]; !isModest(raw) {
+		return explain(unix.EINVAL, "its type is not valid BTF, or has a name of over %d bytes", typeMaxName)
+	}
 	var root btf.Type
-	spec, err := btf.LoadSpecFromReader(bytes.NewReader(raw[:arg.btfSize]))
+	spec, err := btf.LoadSpecFromReader(bytes.NewReader(raw))
 	if err == nil {
 		root, err = spec.TypeByID(1)
 	}
@@ -97,6 +102,24 @@ func (c *Channel) checkType(expected *message) error {
 		return err
 	}
 	return found.diff(expected)
+}
+
+// isModest says whether raw is BTF whose sections lie within it, and whose names are short. Any user
+// can make a channel's type, and could else have a parser allocate gigabytes.
+func isModest(raw []byte) bool {
+	var header struct {
+		Magic, _                                      uint16
+		Len, TypesAt, TypesLen, StringsAt, StringsLen uint32
+	}
+	if binary.Read(bytes.NewReader(raw), binary.NativeEndian, &header) != nil || header.Magic != 0xeb9f {
+		return false
+	}
+	types, names := uint64(header.Len)+uint64(header.TypesAt), uint64(header.Len)+uint64(header.StringsAt)
+	if max(types+uint64(header.TypesLen), names+uint64(header.StringsLen)) > uint64(len(raw)) {
+		return false
+	}
+	return !slices.ContainsFunc(bytes.Split(raw[names:][:header.StringsLen], []byte{0}),
+		func(name []byte) bool { return len(name) > typeMaxName })
 }
 
 func messageNamed(types *btf.Spec, name string) (*message, error) {

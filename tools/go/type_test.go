@@ -3,8 +3,11 @@
 package karena
 
 import (
+	"encoding/binary"
 	"io/fs"
 	"os/exec"
+	"slices"
+	"strings"
 	"testing"
 
 	"github.com/cilium/ebpf/btf"
@@ -64,4 +67,17 @@ func TestATypeWithACycleIsRefused(t *testing.T) {
 	alias.Type = alias
 	fails(t, errorOf(newMessage(loop)), unix.E2BIG, "too many")
 	fails(t, errorOf(newMessage(alias)), unix.E2BIG, "too many")
+}
+
+func TestAForgedTypeCannotMakeAReaderAllocateMuch(t *testing.T) {
+	types := must(btf.LoadSpec(typesFile))
+	var builder btf.Builder
+	must(builder.Add(&btf.Struct{Name: strings.Repeat("n", 128)}))
+	long := must(builder.Marshal(nil, nil))
+	endless := binary.NativeEndian.AppendUint32(slices.Clone(long[:20]), 1<<32-1)
+	for name, raw := range map[string][]byte{"long": long, "endless": endless, "elf": []byte("\x7fELF")} {
+		c := smallChannel(t, name)
+		equal(t, c.typeCall(iocChannelSetType, &channelType{}, raw), nil)
+		fails(t, c.CheckType(types, "first"), unix.EINVAL, "over 127 bytes")
+	}
 }

@@ -38,6 +38,7 @@ struct request {
 	const char *names[2];
 	bool json;
 	bool prometheus;
+	bool follow;
 	struct karena_channel_opts create; /* its mode and group are a new heap's too */
 	struct heap_plan heap;
 	struct type_options type;
@@ -57,7 +58,7 @@ int do_repair(const struct request *request);
 int do_schema(const struct request *request);
 int do_schema_diff(const struct request *request);
 
-/* stream.c */
+/* pub.c, sub.c */
 int do_pub(const struct request *request);
 int do_sub(const struct request *request);
 

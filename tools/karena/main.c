@@ -32,8 +32,9 @@ static const struct flag {
 	{ 'n', 1, "count", "N", "stop after this many" },
 	{ 'H', 1, "history", "N", "begin with up to this many earlier messages" },
 	{ 't', 1, "timeout", "SECONDS", "stop when none has come for this long" },
+	{ 'F', 3, "follow", NULL, "go on with each new channel that gets the name" },
 	{ 'w', 2, "where", "FIELD=VALUE",
-	  "only messages whose field has this value; may be repeated" },
+	  "only such messages; also !=, <, >, and * in a string; may be repeated" },
 	{ 'r', 2, "raw", NULL, "print bytes, even if the messages have a type" },
 	{ 'T', 2, "type", "STRUCT", "the messages are this struct..." },
 	{ 'B', 2, "btf", "FILE", "...of this BPF object or BTF file" },
@@ -51,7 +52,7 @@ static const struct command {
 	  do_create },
 	{ "rm", "NAME", "j", "remove a channel's name; its users keep it", 1, 1, do_rm },
 	{ "pub", "NAME", "j", "publish each line of standard input", 1, 1, do_pub },
-	{ "sub", "NAME", "nHtGKwrTBj", "print each message, waiting for the channel if need be", 1,
+	{ "sub", "NAME", "nHtFGKwrTBj", "print each message, waiting for the channel if need be", 1,
 	  1, do_sub },
 	{ "list", "", "j", "list channels and heaps", 0, 0, do_list },
 	{ "info", "NAME", "j", "show a channel's owner and geometry", 1, 1, do_info },
@@ -199,6 +200,9 @@ static void set_flag(struct request *r, int id, const char *value)
 		break;
 	case 'w':
 		type_options_add_condition(&r->type, value);
+		break;
+	case 'F':
+		r->follow = true;
 		break;
 	case 'r':
 		r->type.raw = true;

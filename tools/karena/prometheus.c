@@ -9,6 +9,8 @@ static const struct metric {
 } metrics[] = {
 	{ "channel_published_total", "Messages published.", NULL, "published" },
 	{ "channel_dropped_total", "Messages that could not be published.", "drops", NULL },
+	{ "channel_lost_total", "Messages that present and past subscribers have missed.", NULL,
+	  "lost_total" },
 	{ "channel_wakeups_total", "Times that a subscriber was woken.", NULL, "wakeups" },
 	{ "channel_repairs_total", "Times that the channel was rebuilt.", NULL, "repairs" },
 	{ "channel_blocks", "Blocks for messages.", NULL, "blocks" },

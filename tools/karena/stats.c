@@ -9,10 +9,12 @@
 static const char *const drop_causes[KARENA_DROP_CAUSES] = { "too_large", "no_block", "nesting",
 							     "contention", "damaged" };
 
-static void add_subscribers(struct json_object *to, const struct karena_channel *channel)
+/* Returns their losses. */
+static __u64 add_subscribers(struct json_object *to, const struct karena_channel *channel)
 {
 	KARENA_OPTS(karena_subscriber_stats, s);
 	struct json_object *rows = json_add_array(to, "subscribers");
+	__u64 lost = 0;
 
 	while (!karena_channel__next_subscriber(channel, &s)) {
 		struct json_object *row = json_add_object(rows, NULL);
@@ -25,7 +27,9 @@ static void add_subscribers(struct json_object *to, const struct karena_channel 
 		json_add_number(row, "lag", s.lag - s.overrun);
 		json_add_field(row, &s, views_held);
 		json_add_bytes(row, "comm", s.comm, strnlen(s.comm, sizeof(s.comm)));
+		lost += s.lost + s.overrun;
 	}
+	return lost;
 }
 
 static bool add_channel(struct json_object *channels, const char *name)
@@ -34,6 +38,7 @@ static bool add_channel(struct json_object *channels, const char *name)
 	struct karena_channel *channel = karena_channel__open(name, NULL);
 	bool ok = channel && !karena_channel__stats(channel, &stats);
 	struct json_object *to, *part;
+	__u64 lost;
 
 	if (ok) {
 		to = json_add_object(channels, NULL);
@@ -50,7 +55,9 @@ static bool add_channel(struct json_object *channels, const char *name)
 		json_add_field(to, &stats, blocks);
 		json_add_field(to, &stats, blocks_free);
 		json_add_field(to, &stats, publishers);
-		add_subscribers(to, channel);
+		lost = add_subscribers(to, channel);
+		/* An older module keeps no total. */
+		json_add_number(to, "lost_total", stats.lost ?: lost);
 	}
 	karena_channel__close(channel);
 	return ok;
@@ -61,6 +68,8 @@ static struct json_object *gather(const char *name)
 {
 	KARENA_OPTS(karena_object_info, info);
 	struct json_object *channels = json_object_new_array();
+	static unsigned int most_barred;
+	unsigned int barred = 0;
 	int err;
 
 	if (name)
@@ -68,11 +77,16 @@ static struct json_object *gather(const char *name)
 	while (!(err = karena_object__next(&info))) {
 		if (info.kind != KARENA_KIND_CHANNEL || add_channel(channels, info.name))
 			continue;
+		barred += errno == EACCES;
 		/* A channel of a later release's form must not hide the others. */
 		if (errno == EPROTO)
 			complain("\"%s\" is left out: %s", info.name, karena_last_error());
 		else if (errno != ENOENT && errno != EACCES)
 			return NULL;
+	}
+	if (barred > most_barred) {
+		complain("%u channels are left out, as this user may not open them", barred);
+		most_barred = barred;
 	}
 	return err == -ENOENT ? channels : NULL;
 }

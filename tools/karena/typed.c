@@ -107,6 +107,11 @@ bool selection_init(struct selection *selection, const struct type_options *opti
 			return false;
 		}
 		selection->leader[i] = leader_of(options, i);
+		if (strpbrk(options->conditions[i], ",|") &&
+		    !strpbrk(options->conditions[i], "\"'"))
+			complain(
+				"--where %s has one value: for either of two, repeat --where; if it is meant, put it in quotes",
+				options->conditions[i]);
 	}
 	return true;
 }

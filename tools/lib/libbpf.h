@@ -17,7 +17,6 @@ enum {
 	LIBBPF_SETUP = 1 << 0, /* to run an object's set-up program; all that 0.1 used */
 	LIBBPF_OBJECT = 1 << 1, /* the rest of what is done with objects and maps */
 	LIBBPF_BTF = 1 << 2, /* reading and copying types */
-	LIBBPF_DUMP = 1 << 3, /* writing them as C */
 };
 
 #define LIBBPF_CALLS(CALL)                            \
@@ -51,10 +50,7 @@ enum {
 	CALL(BTF, btf__parse)                         \
 	CALL(BTF, btf__raw_data)                      \
 	CALL(BTF, btf__type_by_id)                    \
-	CALL(BTF, btf__type_cnt)                      \
-	CALL(DUMP, btf_dump__dump_type)               \
-	CALL(DUMP, btf_dump__free)                    \
-	CALL(DUMP, btf_dump__new)
+	CALL(BTF, btf__type_cnt)
 
 #define LIBBPF_MEMBER(group, name) __typeof__(name) *name;
 

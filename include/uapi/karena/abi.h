@@ -114,6 +114,8 @@ struct karena_object_info {
 #define KARENA_FEATURE_UNLINKED (1ULL << 8)
 /* The ioctls of run_abi.h. */
 #define KARENA_FEATURE_RUN (1ULL << 9)
+/* The lost field of a channel's statistics. */
+#define KARENA_FEATURE_LOST_TOTAL (1ULL << 10)
 
 /**
  * struct karena_version - argument of KARENA_IOC_VERSION

@@ -408,6 +408,8 @@ struct karena_channel_wait {
  * @blocks_free: those that no publisher is filling; they hold the messages
  * @blocks_bpf: those that BPF programs are filling; a CPU keeps one between messages
  * @blocks_publishers: those that processes are filling
+ * @lost: messages that subscribers have missed, added up over all that there have been. It never
+ *        falls. It is by their own word, but none counts for more than @published.
  */
 struct karena_channel_stats {
 	__u32 size;
@@ -424,6 +426,7 @@ struct karena_channel_stats {
 	__u32 blocks_free;
 	__u32 blocks_bpf;
 	__u32 blocks_publishers;
+	__u64 lost;
 };
 
 /**

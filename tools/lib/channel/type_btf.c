@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 /* Making a type: libbpf parses the BTF, and we copy one struct and what it holds out of it. */
 #include <pthread.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "tools/lib/libbpf.h"
 #include "type_internal.h"
+
+/* Each costs as much as the type itself, and no compiler makes so many of one name. */
+#define MAX_RIVALS 64
 
 /* The copy that has made each type's BTF. It is set before there is any type. */
 static const struct libbpf *libbpf;
@@ -237,8 +239,10 @@ static bool has_rival(const struct btf *from, const struct karena_type *type, u3
 		      const char *name)
 {
 	bool differs = false;
+	u32 tries = 0;
 
-	for (u32 id = 0; !differs && (id = next_named(from, id, kinds, name));) {
+	for (u32 id = 0;
+	     !differs && tries++ < MAX_RIVALS && (id = next_named(from, id, kinds, name));) {
 		struct karena_type *rival = id == root ? NULL : type_at(from, id);
 
 		differs = rival && karena_type__diff(rival, type);
@@ -343,43 +347,4 @@ void karena_type__free(struct karena_type *type)
 	libbpf->btf__free(type->btf);
 	free(type);
 	errno = saved;
-}
-
-static void print_c(void *out, const char *format, va_list args)
-{
-	vfprintf(out, format, args);
-}
-
-/* The program's libbpf may lack the dumper, and another copy can only be given bytes. */
-static int dump_c(const struct libbpf *dumper, const struct karena_type *type, FILE *out)
-{
-	u32 size;
-	const void *bytes = type_btf_bytes(type, &size);
-	struct btf *btf = bytes ? dumper->btf__new(bytes, size) : NULL;
-	struct btf_dump *dump = btf ? dumper->btf_dump__new(btf, print_c, out, NULL) : NULL;
-	int err = dump ? dumper->btf_dump__dump_type(dump, 1) : -ENOMEM;
-
-	dumper->btf_dump__free(dump);
-	dumper->btf__free(btf);
-	return err;
-}
-
-char *karena_type__to_c(const struct karena_type *type)
-{
-	const struct libbpf *dumper = libbpf_any(LIBBPF_BTF | LIBBPF_DUMP);
-	char *text = NULL;
-	size_t len;
-	FILE *out;
-	int err;
-
-	if (!dumper)
-		return NULL;
-	out = open_memstream(&text, &len);
-	err = out ? dump_c(dumper, type, out) : -ENOMEM;
-	if (out && fclose(out))
-		err = -ENOMEM;
-	if (!err)
-		return text;
-	free(text);
-	return fail_null(err, "cannot write the type as C: %m");
 }

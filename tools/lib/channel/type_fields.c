@@ -203,7 +203,7 @@ static int fill_array(struct builder *builder, struct field *field, const struct
 		field->kind = KARENA_VALUE_STRING;
 	field->count = array->nelems;
 	field->size = element.bits / 8 * array->nelems;
-	if (site->last && !array->nelems) {
+	if (site->last && !array->nelems && *site->name) {
 		field->flags |= KARENA_FIELD_F_OPEN;
 		builder->type->max_len = U64_MAX;
 		builder->type->open_at = (site->base + site->offset) / 8;

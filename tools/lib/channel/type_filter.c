@@ -34,7 +34,7 @@ struct karena_filter {
 	u128 number, other_number;
 	double real;
 	struct pattern pattern;
-	const char *literal; /* all after the first '=', or NULL */
+	const char *literal; /* all after the '=' or "!=" */
 	bool is_address;
 	u8 address[16];
 	u32 prefix_bits;
@@ -249,7 +249,7 @@ static bool holds_a_condition(const struct karena_filter *filter)
 		const char *after = at + len + strspn(at + len, NAME_CHARACTERS ".[]");
 
 		after += strspn(after, " ");
-		if (*after && strchr(OPERATOR_MARKS, *after) &&
+		if ((strspn(after, "=<>") || !strncmp(after, "!=", 2)) &&
 		    field_member(filter->type->fields, at, len))
 			return true;
 	}
@@ -324,6 +324,35 @@ static int parse_value(struct karena_filter *filter)
 	}
 }
 
+/* Is there a value of the field that meets the condition, as none does "pid<0"? */
+static bool can_match(const struct karena_filter *filter)
+{
+	const struct field *field = filter->field;
+	u128 bias = has_sign(field) ? SIGN_BIT : 0, number = filter->number ^ bias, most, least;
+
+	if (field->kind == KARENA_VALUE_REAL)
+		return !asks_for_order(filter) || !isnan(filter->real);
+	if (!field->bits || filter->is_address)
+		return true;
+	most = field->kind == KARENA_VALUE_BOOL ? 1 : ~(u128)0 >> (128 - field->bits) >> !!bias;
+	least = bias ? ~most : 0;
+	most ^= bias;
+	least ^= bias;
+	return (filter->accepts & LESS && least < number) ||
+	       (filter->accepts & GREATER && most > number) ||
+	       (filter->accepts & EQUAL && least <= number && number <= most);
+}
+
+static int parse_condition(struct karena_filter *filter, const char *condition)
+{
+	if (find_field(filter) || parse_value(filter))
+		return -errno;
+	if (!can_match(filter))
+		return fail(-EINVAL, "no value that \"%s\" can have meets \"%s\"", filter->path,
+			    condition);
+	return 0;
+}
+
 /* Cut the copy of the condition in the filter's path. False if it has no operator. */
 static bool cut_condition(struct karena_filter *filter)
 {
@@ -340,9 +369,10 @@ static bool cut_condition(struct karena_filter *filter)
 		if (strncmp(mark, operators[i].text, strlen(operators[i].text)))
 			continue;
 		filter->accepts = operators[i].accepts;
-		filter->literal = *end == '=' ? end + 1 : NULL;
 		filter->text = mark + strlen(operators[i].text);
-		if (mark != end)
+		filter->literal = *end == '=' ? end + 1 : filter->text;
+		/* After a bare '=', a space may be the string's first character. */
+		if (mark != end || filter->text != end + 1 || *mark != '=')
 			filter->text += strspn(filter->text, " ");
 		*end = '\0';
 		return true;
@@ -363,7 +393,7 @@ struct karena_filter *karena_filter__new(const struct karena_type *type, const c
 		fail(-EINVAL,
 		     "\"%s\" is not of the form FIELD=VALUE, or that with !=, <, <=, > or >=",
 		     condition);
-	else if (!find_field(filter) && !parse_value(filter))
+	else if (!parse_condition(filter, condition))
 		return filter;
 	karena_filter__free(filter);
 	return NULL;
@@ -383,7 +413,7 @@ static u32 compare_string(const struct karena_filter *filter, const struct karen
 {
 	const char *literal = filter->literal;
 
-	if (literal && strlen(literal) == value->len && !memcmp(literal, value->text, value->len))
+	if (strlen(literal) == value->len && !memcmp(literal, value->text, value->len))
 		return EQUAL;
 	return pattern_matches(&filter->pattern, value->text, value->len) ? EQUAL : UNEQUAL;
 }

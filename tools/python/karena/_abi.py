@@ -70,7 +70,7 @@ class ChannelStats(Struct):
     _fields_ = [*fields(u32, "size publishers subscribers views"),
                 *fields(u64, "next_seq published dropped"), ("drops", u64 * 8),
                 *fields(u64, "wakeups repairs"),
-                *fields(u32, "blocks blocks_free blocks_bpf blocks_publishers")]
+                *fields(u32, "blocks blocks_free blocks_bpf blocks_publishers"), ("lost", u64)]
 
 
 class SubscriberOpts(Struct):

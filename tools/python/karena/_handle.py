@@ -28,6 +28,10 @@ _TURN = 64
 _LONGEST_SLEEP = 86400.0
 
 
+class _Expired(TimeoutError):
+    """The time-out of a receive, and not one that a signal's handler raises."""
+
+
 class Handle:
     """Owns a pointer of the library's."""
 
@@ -108,7 +112,7 @@ class Source(Handle, Generic[T]):
 
     def _reset_threads(self) -> None:
         super()._reset_threads()
-        self._sleepers: set[int] = set()  # an eventfd for each, which close() signals
+        self._sleepers: set[int] = set()  # an eventfd for each, which has it look again
 
     def _take(self) -> T | None:
         raise NotImplementedError
@@ -127,9 +131,27 @@ class Source(Handle, Generic[T]):
     def close(self) -> None:
         """Let go of it. Loops over it end, and a waiting receive() raises ValueError."""
         with self._lock:
+            # They look once they have the lock, and one may be this very thread.
+            self._wake_sleepers()
             super().close()
-            for sleeper in self._sleepers:
-                os.eventfd_write(sleeper, 1)
+
+    def _wake_sleepers(self) -> None:
+        for sleeper in list(self._sleepers):
+            os.eventfd_write(sleeper, 1)
+
+    def _holds_items(self) -> bool:
+        """Has it any that the file knows nothing of?"""
+        return False
+
+    @contextlib.contextmanager
+    def _until_the_end(self) -> Iterator[None]:
+        try:
+            yield
+        except _Expired:
+            pass
+        except ClosedError:
+            if not self.closed:
+                raise
 
     @contextlib.contextmanager
     def _watch(self) -> Iterator[tuple[int, int]]:
@@ -140,6 +162,8 @@ class Source(Handle, Generic[T]):
             with self._lock, self._unless_closed():
                 self._sleepers.add(closing)
                 stack.callback(os.close, source := os.dup(self._fd()))
+                if self._holds_items():
+                    os.eventfd_write(closing, 1)
             yield source, closing
 
     def _forget(self, sleeper: int) -> None:
@@ -156,7 +180,7 @@ class Source(Handle, Generic[T]):
         longest = self._look_around()
         left = deadline - time.monotonic()
         if left <= 0:
-            raise TimeoutError(errno.ETIMEDOUT, "nothing was received in time")
+            raise _Expired(errno.ETIMEDOUT, "nothing was received in time")
         return min(left, longest)
 
     def receive(self, timeout: float | None = None) -> T:
@@ -193,13 +217,13 @@ class Source(Handle, Generic[T]):
 
     def iterate(self, timeout: float | None = None) -> Iterator[T]:
         """Each one, until this is closed or none has come for that many seconds."""
-        with contextlib.suppress(ClosedError, TimeoutError):
+        with self._until_the_end():
             while True:
                 yield self.receive(timeout)
 
     async def iterate_async(self, timeout: float | None = None) -> AsyncIterator[T]:
         """The same in asyncio."""
-        with contextlib.suppress(ClosedError, TimeoutError):
+        with self._until_the_end():
             while True:
                 yield await self.receive_async(timeout)
 

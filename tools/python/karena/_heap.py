@@ -31,20 +31,19 @@ class Section:
         self._thread: threading.Thread | None = None
 
     def __enter__(self) -> Self:
-        with self._heap._lock:
-            if self._thread:
-                raise ValueError("the Section has been entered; to nest, make another")
-            thread, self._guard = threading.current_thread(), _abi.Guard()
-            # First, so that no signal's handler can close the heap under the section.
-            self._heap._sections += 1
-            try:
-                _lib.checked(self._heap._call("epoch__enter", self._guard), "enter a section")
-            except BaseException:
-                if self._guard.reader:
-                    _lib.call("epoch__exit", self._guard)
-                self._heap._sections -= 1
-                raise
-            self._thread = thread
+        if self._thread:
+            raise ValueError("the Section has been entered; to nest, make another")
+        thread, guard = threading.current_thread(), _abi.Guard()
+        try:
+            with self._heap._lock:
+                # First, so that no signal's handler can close the heap under the section.
+                self._heap._sections += 1
+                self._thread, self._guard = thread, guard
+                _lib.checked(self._heap._call("epoch__enter", guard), "enter a section")
+        except BaseException:
+            if self._guard is guard:
+                self.__exit__()
+            raise
         return self
 
     def _own_guard(self) -> _abi.Guard:
@@ -53,10 +52,14 @@ class Section:
         return self._guard
 
     def __exit__(self, *_: object) -> None:
+        guard = self._own_guard()
         with self._heap._lock:
-            _lib.call("epoch__exit", self._own_guard())
-            self._thread = None
-            self._heap._sections -= 1
+            try:
+                if guard.reader:
+                    _lib.call("epoch__exit", guard)
+            finally:
+                self._thread = None
+                self._heap._sections -= 1
 
     def protect(self) -> bool:
         """May the addresses just read be followed? If not, start again from the root."""

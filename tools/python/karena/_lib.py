@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 """Calls into libkarena: their prototypes, their arguments and their errors."""
 
+import contextlib
 import ctypes
 import errno
 import functools
@@ -9,7 +10,7 @@ import math
 import operator
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from . import _abi
@@ -104,14 +105,22 @@ def function(name: str) -> Callable[..., Any]:
     return result
 
 
+def _by_reference(args: tuple[Any, ...]) -> list[Any]:
+    return [ctypes.byref(arg) if isinstance(arg, (_abi.Struct, ctypes.c_uint64)) else arg
+            for arg in args]
+
+
+def _blame_closed(args: tuple[Any, ...]) -> None:
+    for arg in args:
+        if isinstance(arg, Pointer):
+            arg.check()
+
+
 def guarded(c_function: Callable[..., Any], *args: Any) -> Any:
     try:
-        return c_function(*(ctypes.byref(arg) if isinstance(arg, (_abi.Struct, ctypes.c_uint64))
-                            else arg for arg in args))
+        return c_function(*_by_reference(args))
     except ctypes.ArgumentError:
-        for arg in args:
-            if isinstance(arg, Pointer):
-                arg.check()
+        _blame_closed(args)
         raise
 
 
@@ -119,31 +128,54 @@ def call(name: str, *args: Any) -> Any:
     return guarded(function(name), *args)
 
 
-def last_error(number: int) -> OSError:
+def own_error(number: int, text: str) -> OSError:
+    error = OSError(number, text)
+    vars(error)["_is_own"] = True
+    return error
+
+
+@contextlib.contextmanager
+def ignoring_own_errors() -> Iterator[None]:
+    """But not one that a signal's handler raises, such as a TimeoutError."""
+    try:
+        yield
+    except OSError as error:
+        if "_is_own" not in vars(error):
+            raise
+
+
+def _library_error(number: int, message: bytes) -> OSError:
     # Names in it come from any user, and a traceback goes to a terminal.
-    text = _library().karena_last_error().decode(errors="backslashreplace")
-    return OSError(number, "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text))
+    text = message.decode(errors="backslashreplace")
+    return own_error(number, "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text))
 
 
 def make(name: str, *args: Any) -> int:
     """For a call that returns a pointer, or explains why not."""
-    pointer: int | None = call(name, *args)
+    steps: list[Callable[[], Any]] = [functools.partial(function(name), *_by_reference(args)),
+                                      ctypes.get_errno, _library().karena_last_error]
+    try:
+        # In one step, or a signal's handler could put its own failure in their place.
+        pointer, number, message = map(operator.call, steps)
+    except ctypes.ArgumentError:
+        _blame_closed(args)
+        raise
     if not pointer:
-        raise last_error(ctypes.get_errno())
-    return pointer
+        raise _library_error(number, message)
+    return int(pointer)
 
 
 def explained(result: int) -> int:
     """For the result of a call that explains its failures."""
     if result < 0:
-        raise last_error(-result)
+        raise _library_error(-result, _library().karena_last_error())
     return result
 
 
 def checked(result: int, doing: str) -> int:
     """For the result of a call on the data path, which has only its errno."""
     if result < 0:
-        raise OSError(-result, f"cannot {doing}: {os.strerror(-result)}")
+        raise own_error(-result, f"cannot {doing}: {os.strerror(-result)}")
     return result
 
 
@@ -190,8 +222,9 @@ def open_channel(name: bytes, opts: _abi.ChannelOpts, wait: float | None = 0) ->
     while True:
         left = max(deadline - time.monotonic(), 0)
         opts.wait_ms = math.ceil(min(left, _WAIT_SECONDS) * 1000)
-        if pointer := call("channel__open", name, opts):
-            return int(pointer)
-        error = last_error(ctypes.get_errno())
-        if error.errno != errno.EINTR and (error.errno != errno.ENOENT or not left):
-            raise error
+        try:
+            return make("channel__open", name, opts)
+        except OSError as error:
+            passing = (errno.EINTR, errno.ENOENT) if left else (errno.EINTR,)
+            if "_is_own" not in vars(error) or error.errno not in passing:
+                raise

@@ -1,15 +1,15 @@
 # SPDX-License-Identifier: GPL-2.0 OR BSD-2-Clause
 """Messages, as values that hold nothing open."""
 
-import contextlib
 import errno
-import functools
 import weakref
 from collections.abc import Callable
 from typing import Any
 
-from . import _abi
+from . import _abi, _lib
 from ._layout import ABSENT, Layout
+
+NO_TYPE = "the channel had no usable type while it was open"
 
 
 class Typing:
@@ -22,12 +22,12 @@ class Typing:
     def known(self) -> Layout:
         if not self.layout:
             if not (find := self._find and self._find()):
-                raise OSError(errno.ENODATA, "the channel had no usable type while it was open")
+                raise _lib.own_error(errno.ENODATA, NO_TYPE)
             self.layout = find()
         return self.layout
 
     def __getstate__(self) -> dict[str, Any]:
-        with contextlib.suppress(OSError):
+        with _lib.ignoring_own_errors():
             self.known()
         return {"layout": self.layout, "_find": None}
 
@@ -45,17 +45,22 @@ class Message:
         self.time_ns = time_ns  # 0 unless the channel has times
         self.late = flags & _abi.MESSAGE_F_LATE != 0  # a younger one was merged before it
         self._typing = typing
-        self._is_decoded = False
+        self._value: dict[str, Any] | None = None
 
-    @functools.cached_property
+    @property
     def value(self) -> dict[str, Any]:
         """Its fields, as Type.decode() gives them. OSError with ENODATA if it has no type."""
-        self._is_decoded = True
-        return self._typing.known().decode(self.data)
+        if self._value is None:
+            self._value = self._typing.known().decode(self.data)
+        return self._value
+
+    @value.setter
+    def value(self, value: dict[str, Any]) -> None:
+        self._value = value
 
     def __getitem__(self, field: str) -> Any:
         layout = self._typing.layout
-        if layout and not self._is_decoded and len(self.data) in layout.lengths:
+        if layout and self._value is None and len(self.data) in layout.lengths:
             read = layout.leaves.get(field)
             if read and (value := read(self.data, 0)) is not ABSENT:
                 return value

@@ -38,6 +38,15 @@ class Consumer(Source[Item]):
         if heap.closed:
             self.close()
 
+    # With a lock of its own, a signal's handler could wait for a thread that waits for it.
+    @property
+    def _lock(self) -> "threading.RLock":
+        return self._heap._lock
+
+    @_lock.setter
+    def _lock(self, _: "threading.RLock") -> None:
+        pass
+
     def _fd(self) -> int:
         return _lib.checked(self._call("consumer__fd"), "take the consumer's place")
 
@@ -89,6 +98,7 @@ class Queue(Structure):
 
     def items(self) -> list[Item]:
         """Copies of the items, oldest first. They stay there."""
+        self._heap._live()
         items: list[Item] = []
         outcome: list[int | Exception] = []
 
@@ -108,7 +118,8 @@ class Queue(Structure):
                 outcome.append(error)
 
         # Not in the main thread: ctypes would swallow what a signal's handler raises in visit().
-        if threading.current_thread() is threading.main_thread():
+        # At exit that has ended, and no other can be started.
+        if (main := threading.main_thread()) is threading.current_thread() and main.is_alive():
             walker = threading.Thread(target=walk)
             walker.start()
             walker.join()

@@ -21,7 +21,7 @@ from typing import NamedTuple, TypedDict
 from . import _abi, _lib
 from ._handle import Handle, Source
 from ._layout import Layout
-from ._message import Message, Typing
+from ._message import NO_TYPE, Message, Typing
 from ._type import Type
 
 _BATCH = 256
@@ -78,10 +78,14 @@ class _Channel(Handle):
     _free = "channel__close"
 
 
-def _is_named(handle: int) -> bool:
-    info = _abi.ObjectInfo(handle=handle - 1)
-    result = _lib.call("object__next", info)
-    return bool(result != -errno.ENOENT and not _lib.explained(result) and info.handle == handle)
+def _handle_named(name: bytes) -> int:
+    """Or 0."""
+    info = _abi.ObjectInfo()
+    while (result := _lib.call("object__next", info)) != -errno.ENOENT:
+        _lib.explained(result)
+        if _abi.KINDS.get(info.kind) == "channel" and info.name == name:
+            return int(info.handle)
+    return 0
 
 
 class Subscriber(Source[Message]):
@@ -103,13 +107,13 @@ class Subscriber(Source[Message]):
         self._typing = Typing(self._find_layout)
         self._has_received = False
         self._flushing = False
-        self._named: _abi.ObjectInfo | None = None  # as long as there is a name to lose
+        self._name, self._name_leads_to = b"", 0  # as of the last look; no name, no looks
         self._next_look = time.monotonic() + _LOOK_SECONDS
         if not options.get("report_unlink"):
-            with contextlib.suppress(OSError), self._channel() as channel:
+            with _lib.ignoring_own_errors(), self._channel() as channel:
                 info = _abi.ObjectInfo()
                 _lib.explained(channel._call("channel__info", info, None))
-                self._named = info if _is_named(info.handle) else None
+                self._name, self._name_leads_to = info.name, info.handle
 
     def _fd(self) -> int:
         return _lib.checked(self._call("subscriber__fd"), "take a place in the channel")
@@ -122,8 +126,8 @@ class Subscriber(Source[Message]):
         with self._lock, self._unless_closed():
             # The channel's file knows nothing of messages that wait here. So there will be no
             # more of those, and for any that there are, another file stands in for it.
-            self._batch = 1
-            if not self._bridge and (self._ready or self._with_losses or self._result):
+            is_first, self._batch = self._batch > 1, 1
+            if is_first and self._holds_items():
                 self._bridge = select.epoll(), os.eventfd(1, os.EFD_CLOEXEC | os.EFD_NONBLOCK)
                 for descriptor in self._fd(), self._bridge[1]:
                     self._bridge[0].register(descriptor, select.EPOLLIN)
@@ -134,20 +138,36 @@ class Subscriber(Source[Message]):
             super().close()
             self._ready.clear()
             self._with_losses.clear()
-            bridge, self._bridge = self._bridge, None
-            if bridge:
-                bridge[0].close()
-                os.close(bridge[1])
+            self._drop_bridge()
+
+    def _drop_bridge(self) -> None:
+        bridge, self._bridge = self._bridge, None
+        if bridge:
+            bridge[0].close()
+            os.close(bridge[1])
+
+    def _reset_threads(self) -> None:
+        super()._reset_threads()
+        # A child has a file of its own to stand in for.
+        if self._bridge:
+            self._drop_bridge()
+            self._batch = _BATCH
+
+    def _holds_items(self) -> bool:
+        return bool(self._ready or self._with_losses or self._result)
 
     @property
     def position(self) -> Position:
         position = _abi.Position()
         with self._lock:
-            _lib.checked(self._call("subscriber__position", position), "read the position")
-            if self._result and self._result[0] > 0:
-                self._use_result()
-            waiting = [item for item in [*self._ready, *self._with_losses]
-                       if isinstance(item, Message)]
+            stored = None
+            while self._result is not stored:
+                if self._result and self._result[0] > 0:
+                    self._use_result()
+                stored = self._result
+                _lib.checked(self._call("subscriber__position", position), "read the position")
+                waiting = [item for item in [*self._ready, *self._with_losses]
+                           if isinstance(item, Message)]
         lost = sum(message.lost for message in waiting)
         back = lost + len(waiting)
         return Position((position.next_seq - back) % (1 << 64), position.received - len(waiting),
@@ -156,6 +176,8 @@ class Subscriber(Source[Message]):
     def flush(self) -> Iterator[Message]:
         """Iterate over all that has been published so far, even if a merge is holding it back."""
         with self._lock:
+            # An interrupted call may have left the end of an earlier one.
+            self._use_result()
             _lib.checked(self._call("subscriber__flush"), "flush")
             self._flushing = True
         return iter(lambda: self._take(flush_only=True), None)
@@ -165,21 +187,22 @@ class Subscriber(Source[Message]):
             with self._channel() as channel, Type(channel._make("channel__type")) as found:
                 return found._layout
         except _lib.ClosedError:
-            raise OSError(errno.ENODATA,
-                          "the channel had no usable type while it was open") from None
+            raise _lib.own_error(errno.ENODATA, NO_TYPE) from None
 
     def _look_around(self) -> float:
-        if self._named and time.monotonic() >= self._next_look:
+        if self._name and time.monotonic() >= self._next_look:
             self._next_look = time.monotonic() + _LOOK_SECONDS
-            with contextlib.suppress(OSError):
-                if not _is_named(self._named.handle):
+            with _lib.ignoring_own_errors():
+                if (handle := _handle_named(self._name)) != self._name_leads_to:
                     import logging  # slow to import, and most programs do without
 
-                    name, self._named = os.fsdecode(self._named.name), None
+                    self._name_leads_to = handle
                     logging.getLogger("karena").warning(
-                        "channel %r has lost its name, so a new publisher will not reach this "
-                        "subscriber; with report_unlink=True it could open the new channel", name)
-        return _LOOK_SECONDS if self._named else super()._look_around()
+                        "channel %r %s; with report_unlink=True a subscriber can start anew",
+                        os.fsdecode(self._name),
+                        "is now another, which this subscriber does not see" if handle else
+                        "has lost its name, so only its present publishers reach this subscriber")
+        return _LOOK_SECONDS if self._name else super()._look_around()
 
     def _messages(self, count: int) -> list[Message]:
         headers = list(_HEADER.iter_unpack(memoryview(self._headers)[:count * _HEADER.size]))
@@ -211,13 +234,16 @@ class Subscriber(Source[Message]):
         self._with_losses += with_losses
         if result in (-errno.ENODATA, -errno.EUCLEAN):
             self._flushing = False
+        if result > 1:
+            self._wake_sleepers()
         if result == -errno.EMSGSIZE:
             self._buffer = ctypes.create_string_buffer(size)
         return result
 
     def _fill(self) -> bool:
         """Ask the library for more. False if it has nothing."""
-        if not self._result:
+        is_fresh = not self._result
+        if is_fresh:
             buffer = self._buffer
             call = itertools.starmap(_lib.function("subscriber__receive_batch"), [
                 (self._pointer, buffer, len(buffer), self._headers, self._batch, 0)])
@@ -228,12 +254,12 @@ class Subscriber(Source[Message]):
         result = self._use_result()
         if result > 0 and not self._has_received:
             # Now, so that messages can be decoded after close(). An error comes again then.
-            with contextlib.suppress(OSError):
+            with _lib.ignoring_own_errors():
                 self._typing.known()
             self._has_received = True
         if result not in (-errno.EAGAIN, -errno.EMSGSIZE, -errno.ENODATA, -errno.EOVERFLOW):
             _lib.checked(result, "receive")
-        return result != -errno.EAGAIN
+        return result != -errno.EAGAIN or not is_fresh
 
     def _take_waiting(self) -> Message | None:
         with contextlib.suppress(IndexError):
@@ -253,16 +279,16 @@ class Subscriber(Source[Message]):
         with self._lock:
             while self._live() and (self._flushing or not flush_only):
                 message = self._take_waiting()
-                if self._bridge and not (self._ready or self._with_losses or self._result):
-                    with contextlib.suppress(OSError, TypeError):
-                        os.eventfd_read(self._bridge[1])
+                if (bridge := self._bridge) and not self._holds_items():
+                    with self._unless_closed(), contextlib.suppress(BlockingIOError):
+                        os.eventfd_read(bridge[1])
                 if message or not self._fill():
                     return message
             return None
 
     def iterate(self, timeout: float | None = None) -> Iterator[Message]:
         take = self._ready.popleft
-        with contextlib.suppress(_lib.ClosedError, TimeoutError):
+        with self._until_the_end():
             while True:
                 yield self.receive(timeout)
                 while not self._bridge:

@@ -157,7 +157,7 @@ KARENA_API int karena_type__diff(const struct karena_type *found,
 				 const struct karena_type *expected);
 
 /**
- * karena_type__to_c() - write a type as C declarations
+ * karena_type__to_c() - write a type as C that gives its layout on x86-64 and arm64
  * @type: the type
  *
  * Context: Any thread.

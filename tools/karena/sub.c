@@ -1,91 +1,43 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Lines to messages and back: pub and sub. */
+/* Messages to lines: sub. */
 #include <unistd.h>
 
 #include "cli.h"
 #include "fields.h"
+#include "tools/common/service.h"
 
 #define BATCH 256
 /* How soon a quiet subscriber notices a signal, or that its output has no reader. */
 #define TICK_MS 500
 
-static __u32 max_size_of(const struct karena_channel *channel)
-{
-	KARENA_OPTS(karena_channel_info, info);
-
-	karena_channel__info(channel, NULL, &info);
-	return info.geometry.config.max_size;
-}
-
-static void explain_drop(const struct karena_channel *channel, __u64 line, size_t len, int err)
-{
-	if (err == -EMSGSIZE)
-		complain(
-			"line %llu is not published: it has %zu bytes, and the channel takes %u; create the channel with a larger --max-size",
-			line, len, max_size_of(channel));
-	else if (err == -EUCLEAN)
-		complain(
-			"line %llu is not published: the channel is damaged; run \"karena repair\"",
-			line);
-	else
-		complain(
-			"line %llu is not published: %s; \"karena stats\" shows who else uses the channel",
-			line, strerror(-err));
-}
-
-int do_pub(const struct request *request)
-{
-	struct karena_channel *channel = karena_channel__open(request->names[0], NULL);
-	struct karena_publisher *publisher = channel ? karena_publisher__new(channel, NULL) : NULL;
-	__u64 lines = 0, dropped = 0;
-	struct json_object *result;
-	char *line = NULL;
-	size_t room = 0;
-	ssize_t len;
-
-	if (!publisher)
-		return failed();
-	while ((len = getline(&line, &room, stdin)) > 0) {
-		int err;
-
-		lines++;
-		len -= line[len - 1] == '\n';
-		err = karena_publisher__publish(publisher, line, len);
-		if (err)
-			explain_drop(channel, lines, len, err);
-		dropped += !!err;
-	}
-	if (!feof(stdin)) {
-		complain("cannot read line %llu of standard input: %m", lines + 1);
-		return EXIT_FAILURE;
-	}
-	if (request->json) {
-		result = json_object_new_object();
-		json_add_number(result, "published", lines - dropped);
-		json_add_number(result, "dropped", dropped);
-		json_write_line(stdout, result);
-	}
-	return dropped ? EXIT_FAILURE : EXIT_SUCCESS;
-}
-
 struct reader {
 	const struct request *request;
-	struct karena_subscriber *subscriber;
-	void *buffer;
-	size_t room;
 	bool terminal;
-	__u32 form; /* the channel's flags */
-	struct selection selection;
-	bool waited; /* for the channel to be created */
-	bool flushing;
-	bool started; /* a message has come */
+	bool is_stopping;
+	__u64 seen; /* messages, wanted or not */
 	__u64 printed;
-	__u64 lost; /* and reported */
+	__u64 written; /* of those, and not only to a buffer */
 	__u64 lost_since_print;
-	__u64 failed; /* and reported */
-	int64_t next_failure_report;
-	__u64 horizon; /* once the time-out has passed: the messages that had come by then */
+
+	struct source {
+		struct karena_subscriber *subscriber;
+		__u64 name_leads_to; /* a handle, or 0; as of the last look */
+		void *buffer;
+		size_t room;
+		__u32 form; /* the channel's flags */
+		struct selection selection;
+		bool waited; /* for the channel to be created */
+		bool started; /* a message has come */
+		bool is_flushing;
+		__u64 lost; /* and reported */
+		__u64 failed; /* and reported */
+		int64_t next_failure_report, next_look;
+		__u64 horizon; /* once the time-out has passed: the messages that had come by then */
+	} source;
 };
+
+/* What receive_all() returns, in place of a status, when it is time for the name's new channel. */
+#define NEXT_CHANNEL (-1)
 
 static int64_t deadline_of(const struct request *request)
 {
@@ -104,7 +56,7 @@ static struct karena_channel *await_channel(struct reader *reader)
 		return channel;
 	complain("there is no channel \"%s\" yet: waiting for \"karena create\"",
 		 request->names[0]);
-	reader->waited = true;
+	reader->source.waited = true;
 	do {
 		opts.wait_ms = ms_until(deadline, TICK_MS);
 		channel = karena_channel__open(request->names[0], &opts);
@@ -120,20 +72,21 @@ static bool subscribe(struct reader *reader)
 
 	if (!channel || karena_channel__info(channel, NULL, &info))
 		return false;
-	reader->form = info.geometry.config.flags;
+	reader->source.name_leads_to = karena_channel__handle(channel);
+	reader->source.form = info.geometry.config.flags;
 	how.size = sizeof(how);
 	how.flags |= KARENA_SUBSCRIBE_F_LOSSES;
 	how.history = reader->request->history;
 	/* Unlike history, this reports what has gone already. */
-	if (reader->waited) {
+	if (reader->source.waited) {
 		how.flags |= KARENA_SUBSCRIBE_F_RESUME;
 		how.seq = info.geometry.config.first_seq;
 		how.history = 0;
 	}
-	reader->room = info.geometry.config.max_size + (64 << 10);
-	reader->subscriber = karena_subscriber__new(channel, &how);
+	reader->source.room = info.geometry.config.max_size + (64 << 10);
+	reader->source.subscriber = karena_subscriber__new(channel, &how);
 	karena_channel__close(channel);
-	return reader->subscriber;
+	return reader->source.subscriber;
 }
 
 /* The @next message, or a report in its place, says what was lost before it. */
@@ -141,9 +94,9 @@ static void print_loss(struct reader *reader, const struct karena_message *next)
 {
 	__u64 lost = next->lost, first = next->seq - lost, last = next->seq - 1;
 
-	reader->lost += lost;
+	reader->source.lost += lost;
 	reader->lost_since_print += lost;
-	if (lost && (reader->form & KARENA_CHANNEL_F_LANES))
+	if (lost && (reader->source.form & KARENA_CHANNEL_F_LANES))
 		complain(
 			"lost %llu messages of lane %u, %llu to %llu: read faster, or create the channel with a larger --size",
 			lost, next->lane, first, last);
@@ -157,7 +110,7 @@ static struct karena_position position_of(const struct reader *reader)
 {
 	KARENA_OPTS(karena_position, position);
 
-	karena_subscriber__position(reader->subscriber, &position);
+	karena_subscriber__position(reader->source.subscriber, &position);
 	return position;
 }
 
@@ -166,12 +119,13 @@ static void print_failures(struct reader *reader, bool last)
 {
 	__u64 failed = position_of(reader).failed;
 
-	if (failed == reader->failed || (!last && now_ms() < reader->next_failure_report))
+	if (failed == reader->source.failed ||
+	    (!last && now_ms() < reader->source.next_failure_report))
 		return;
 	complain("%llu publishes failed, %llu in all: \"karena stats\" shows why",
-		 failed - reader->failed, failed);
-	reader->failed = failed;
-	reader->next_failure_report = now_ms() + TICK_MS;
+		 failed - reader->source.failed, failed);
+	reader->source.failed = failed;
+	reader->source.next_failure_report = now_ms() + TICK_MS;
 }
 
 static void print_json(const struct reader *reader, const struct karena_type *type,
@@ -183,9 +137,9 @@ static void print_json(const struct reader *reader, const struct karena_type *ty
 	json_add_field(line, message, seq);
 	json_add_number(line, "lost", reader->lost_since_print);
 	json_add_field(line, message, publisher);
-	if (reader->form & KARENA_CHANNEL_F_LANES)
+	if (reader->source.form & KARENA_CHANNEL_F_LANES)
 		json_add_field(line, message, lane);
-	if (reader->form & KARENA_CHANNEL_F_TIME)
+	if (reader->source.form & KARENA_CHANNEL_F_TIME)
 		json_add_field(line, message, time_ns);
 	if (reader->request->lanes.flags & KARENA_SUBSCRIBE_F_MERGE)
 		json_add_bool(line, "late", message->flags & KARENA_MESSAGE_F_LATE);
@@ -223,16 +177,18 @@ static bool print_messages(struct reader *reader, const struct karena_message *m
 	const struct karena_type *type;
 
 	/* A creator sets the type before it publishes, but perhaps after we have joined. */
-	if (!reader->started && !reader->selection.type &&
-	    !selection_init(&reader->selection, &request->type, reader->subscriber, true))
+	if (!reader->source.started && !reader->source.selection.type &&
+	    !selection_init(&reader->source.selection, &request->type, reader->source.subscriber,
+			    true))
 		return false;
-	reader->started = true;
-	type = request->type.raw ? NULL : reader->selection.type;
+	reader->source.started = true;
+	type = request->type.raw ? NULL : reader->source.selection.type;
 
 	for (const struct karena_message *message = messages; message < messages + count;
 	     message++) {
 		print_loss(reader, message);
-		if (!selection_wants(&reader->selection, message))
+		reader->seen++;
+		if (!selection_wants(&reader->source.selection, message))
 			continue;
 		if (request->json)
 			print_json(reader, type, message);
@@ -249,9 +205,9 @@ static bool has_caught_up(struct reader *reader)
 {
 	struct karena_position position = position_of(reader);
 
-	if (!reader->horizon)
-		reader->horizon = position.received + position.lost + position.lag;
-	return position.received + position.lost >= reader->horizon;
+	if (!reader->source.horizon)
+		reader->source.horizon = position.received + position.lost + position.lag;
+	return position.received + position.lost >= reader->source.horizon;
 }
 
 static int time_is_up(const struct reader *reader)
@@ -263,12 +219,48 @@ static int time_is_up(const struct reader *reader)
 	return EXIT_NO;
 }
 
-/* After a signal, only a merge goes on, to print the messages that it is holding back. */
+/* Say so if the name no longer leads to the channel. Returns whether another has just got it. */
+static bool has_successor(struct reader *reader)
+{
+	const struct request *request = reader->request;
+	struct source *source = &reader->source;
+	__u64 handle;
+
+	if (now_ms() < source->next_look)
+		return false;
+	source->next_look = now_ms() + TICK_MS;
+	handle = handle_named(karena_subscriber__fd(source->subscriber), KARENA_KIND_CHANNEL,
+			      request->names[0]);
+	if (handle == source->name_leads_to)
+		return false;
+	source->name_leads_to = handle;
+	if (!handle)
+		complain("channel \"%s\" has lost its name: %s", request->names[0],
+			 request->follow ? "waiting for a new one" :
+					   "only its present publishers reach this reader");
+	else if (!request->follow)
+		complain(
+			"there is a new channel \"%s\", which this reader does not see: restart it, or give it --follow",
+			request->names[0]);
+	return handle;
+}
+
+/* At a signal, and before going on to a new channel, what is waiting is still printed. */
 static bool goes_on(struct reader *reader)
 {
-	if (stop_signal && !reader->flushing && reader->request->lanes.merge_delay_us)
-		reader->flushing = !karena_subscriber__flush(reader->subscriber);
-	return !stop_signal || reader->flushing;
+	struct source *source = &reader->source;
+
+	if (!output_flush())
+		return false;
+	reader->written = reader->printed;
+	if ((stop_signal && !reader->is_stopping) ||
+	    (!source->is_flushing && has_successor(reader) && reader->request->follow)) {
+		reader->is_stopping = stop_signal;
+		source->is_flushing = true;
+		if (karena_subscriber__flush(source->subscriber))
+			return false;
+	}
+	return reader->printed < reader->request->count;
 }
 
 static int receive_all(struct reader *reader)
@@ -279,13 +271,12 @@ static int receive_all(struct reader *reader)
 	bool holds = request->lanes.merge_delay_us;
 	struct karena_message messages[BATCH];
 
-	while (reader->printed < request->count && goes_on(reader) && output_flush()) {
+	while (goes_on(reader)) {
 		__u64 before = reader->printed, wanted = request->count - before;
 		int wait = ms_until(deadline, TICK_MS);
-		int count = karena_subscriber__receive_batch(reader->subscriber, reader->buffer,
-							     reader->room, messages,
-							     wanted < BATCH ? wanted : BATCH,
-							     wait ?: holds);
+		int count = karena_subscriber__receive_batch(
+			reader->source.subscriber, reader->source.buffer, reader->source.room,
+			messages, wanted < BATCH ? wanted : BATCH, wait ?: holds);
 
 		if (count > 0) {
 			if (!print_messages(reader, messages, count))
@@ -293,7 +284,7 @@ static int receive_all(struct reader *reader)
 		} else if (count == -EOVERFLOW) {
 			print_loss(reader, messages);
 		} else if (count == -ENODATA) {
-			break;
+			return reader->is_stopping ? EXIT_SUCCESS : NEXT_CHANNEL;
 		} else if (count != -EAGAIN && count != -EINTR) {
 			complain("cannot receive: %s; \"karena diagnose\" may say why",
 				 strerror(-count));
@@ -303,40 +294,68 @@ static int receive_all(struct reader *reader)
 
 		if (reader->printed > before) {
 			deadline = deadline_of(request);
-			reader->horizon = 0;
-		} else if (!wait && ((count < 0 && !holds) || has_caught_up(reader))) {
+			reader->source.horizon = 0;
+		} else if (!wait && !reader->source.is_flushing &&
+			   ((count < 0 && !holds) || has_caught_up(reader))) {
 			return time_is_up(reader);
 		}
 	}
 	return EXIT_SUCCESS;
 }
 
-int do_sub(const struct request *request)
+/* What has come to light since the last report, and what a signal has left unprinted. */
+static void print_rest(struct reader *reader)
 {
-	struct reader reader = { .request = request, .terminal = isatty(STDOUT_FILENO) };
-	struct karena_position position;
+	struct karena_position position = position_of(reader);
+	__u64 lost = position.lost - reader->source.lost;
+	__u64 left = position.lag + reader->printed - reader->written;
+
+	if (!(reader->source.form & KARENA_CHANNEL_F_LANES))
+		print_loss(reader,
+			   &(struct karena_message){ .seq = position.next_seq, .lost = lost });
+	else if (lost)
+		complain("lost %llu more messages", lost);
+	print_failures(reader, true);
+	if (stop_signal && !output_flush() && left)
+		complain("up to %llu messages were left unprinted", left);
+}
+
+static int read_channel(struct reader *reader)
+{
+	struct source *source = &reader->source;
 	int status;
 
-	stop_on_signals();
-	if (!subscribe(&reader))
+	if (!subscribe(reader))
 		return stop_signal ? EXIT_SUCCESS : failed();
-	if (!selection_init(&reader.selection, &request->type, reader.subscriber, !reader.waited))
+	if (!selection_init(&source->selection, &reader->request->type, source->subscriber,
+			    !source->waited))
 		return EXIT_FAILURE;
-	reader.buffer = malloc(reader.room);
-	if (!reader.buffer) {
+	source->buffer = malloc(source->room);
+	if (!source->buffer) {
 		complain("out of memory");
 		return EXIT_FAILURE;
 	}
-	status = receive_all(&reader);
+	notify_ready();
+	status = receive_all(reader);
+	print_rest(reader);
+	free(source->buffer);
+	selection_clear(&source->selection);
+	karena_subscriber__free(source->subscriber);
+	return status;
+}
 
-	/* What has come to light since the last report. */
-	position = position_of(&reader);
-	if (!(reader.form & KARENA_CHANNEL_F_LANES))
-		print_loss(&reader,
-			   &(struct karena_message){ .seq = position.next_seq,
-						     .lost = position.lost - reader.lost });
-	else if (position.lost != reader.lost)
-		complain("lost %llu more messages", position.lost - reader.lost);
-	print_failures(&reader, true);
+int do_sub(const struct request *request)
+{
+	struct reader reader = { .request = request, .terminal = isatty(STDOUT_FILENO) };
+	int status;
+
+	stop_on_signals();
+	while ((status = read_channel(&reader)) == NEXT_CHANNEL) {
+		complain("going on with the new channel \"%s\", from its first message",
+			 request->names[0]);
+		reader.source = (struct source){ .waited = true };
+	}
+	if (reader.seen && !reader.printed)
+		complain("--where matched none of the %llu messages that came", reader.seen);
 	return status;
 }
