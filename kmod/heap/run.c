@@ -230,10 +230,11 @@ static int finish_job(struct karena_heap *heap, struct job *job)
 static int finish_with_buffer(struct karena_heap *heap, struct job *job)
 {
 	void __user *theirs = u64_to_user_ptr(job->run.buffer);
+	void *ours __free(kvfree) = NULL;
 	u32 size = min_t(u32, job->run.buffer_size, MAX_BUFFER);
-	void *ours __free(kvfree) = kvzalloc(max(size, 1U), GFP_KERNEL_ACCOUNT);
 	int err;
 
+	ours = kvzalloc(max(size, 1U), GFP_KERNEL_ACCOUNT);
 	if (!ours)
 		return -ENOMEM;
 	if (job->op.traits & READS_BUFFER) {

@@ -54,8 +54,18 @@ struct filter_pipeline {
 
 #ifdef __bpf__
 #define filter_compare(with, len, rule) bpf_strncmp(with, len, (const char *)(rule)->text)
-#define filter_pattern(rule, text, how) (!(rule)->excludes)
-#define filter_pattern_is_below(rule, path) false
+
+static __always_inline bool filter_pattern(const volatile struct filter_text *rule,
+					   const char *text, __u32 how)
+{
+	return !rule->excludes;
+}
+
+static __always_inline bool filter_pattern_is_below(const volatile struct filter_text *rule,
+						    const char *path)
+{
+	return false;
+}
 #else
 #define filter_compare(with, len, rule) strncmp(with, (const char *)(rule)->text, len)
 /* pattern.c. The second says whether @path is a directory above what @rule matches. */

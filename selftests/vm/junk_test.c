@@ -268,9 +268,9 @@ TEST_F(junk, in_a_channel_spoils_only_that_channel_until_a_repair)
 
 TEST(junk_that_keeps_a_subscriber_readable_does_not_undo_its_time_out)
 {
+	KARENA_OPTS(karena_channel_info, info);
 	struct karena_channel *channel = CHANNEL(.capacity = 8, .max_size = 8);
 	struct karena_subscriber *subscriber = SUBSCRIBER(channel);
-	KARENA_OPTS(karena_channel_info, info);
 	struct karena_subscriber_page *page;
 	struct karena_message message;
 

@@ -14,11 +14,11 @@
 
 /* How a field stands to the value. An operator is the set of those that it accepts. */
 enum {
-	LESS = 1,
-	EQUAL = 2,
-	GREATER = 4,
-	UNEQUAL = 8, /* and in no order */
-	NOT_EQUAL = LESS | GREATER | UNEQUAL,
+	IS_LESS = 1,
+	IS_EQUAL = 2,
+	IS_GREATER = 4,
+	IS_UNEQUAL = 8, /* and in no order */
+	NOT_EQUAL = IS_LESS | IS_GREATER | IS_UNEQUAL,
 };
 
 struct karena_filter {
@@ -42,7 +42,7 @@ struct karena_filter {
 
 static bool asks_for_order(const struct karena_filter *filter)
 {
-	return filter->accepts != EQUAL && filter->accepts != NOT_EQUAL;
+	return filter->accepts != IS_EQUAL && filter->accepts != NOT_EQUAL;
 }
 
 static int digit_of(char c)
@@ -338,9 +338,9 @@ static bool can_match(const struct karena_filter *filter)
 	least = bias ? ~most : 0;
 	most ^= bias;
 	least ^= bias;
-	return (filter->accepts & LESS && least < number) ||
-	       (filter->accepts & GREATER && most > number) ||
-	       (filter->accepts & EQUAL && least <= number && number <= most);
+	return (filter->accepts & IS_LESS && least < number) ||
+	       (filter->accepts & IS_GREATER && most > number) ||
+	       (filter->accepts & IS_EQUAL && least <= number && number <= most);
 }
 
 static int parse_condition(struct karena_filter *filter, const char *condition)
@@ -359,9 +359,13 @@ static bool cut_condition(struct karena_filter *filter)
 	static const struct {
 		char text[3];
 		u32 accepts;
-	} operators[] = { { "==", EQUAL },	     { "!=", NOT_EQUAL }, { "<=", LESS | EQUAL },
-			  { ">=", GREATER | EQUAL }, { "=", EQUAL },	  { "<", LESS },
-			  { ">", GREATER } };
+	} operators[] = { { "==", IS_EQUAL },
+			  { "!=", NOT_EQUAL },
+			  { "<=", IS_LESS | IS_EQUAL },
+			  { ">=", IS_GREATER | IS_EQUAL },
+			  { "=", IS_EQUAL },
+			  { "<", IS_LESS },
+			  { ">", IS_GREATER } };
 	char *end = filter->path + strcspn(filter->path, OPERATOR_MARKS " ");
 	char *mark = end + strspn(end, " ");
 
@@ -405,8 +409,8 @@ static u32 compare_address(const struct karena_filter *filter, const u8 *address
 
 	if (memcmp(address, filter->address, whole) ||
 	    (rest && (address[whole] ^ filter->address[whole]) >> (8 - rest)))
-		return UNEQUAL;
-	return EQUAL;
+		return IS_UNEQUAL;
+	return IS_EQUAL;
 }
 
 static u32 compare_string(const struct karena_filter *filter, const struct karena_value *value)
@@ -414,17 +418,17 @@ static u32 compare_string(const struct karena_filter *filter, const struct karen
 	const char *literal = filter->literal;
 
 	if (strlen(literal) == value->len && !memcmp(literal, value->text, value->len))
-		return EQUAL;
-	return pattern_matches(&filter->pattern, value->text, value->len) ? EQUAL : UNEQUAL;
+		return IS_EQUAL;
+	return pattern_matches(&filter->pattern, value->text, value->len) ? IS_EQUAL : IS_UNEQUAL;
 }
 
 static u32 compare_real(double real, double wanted)
 {
 	if (isnan(real) || isnan(wanted))
-		return isnan(real) && isnan(wanted) ? EQUAL : UNEQUAL;
+		return isnan(real) && isnan(wanted) ? IS_EQUAL : IS_UNEQUAL;
 	if (real == wanted)
-		return EQUAL;
-	return real < wanted ? LESS : GREATER;
+		return IS_EQUAL;
+	return real < wanted ? IS_LESS : IS_GREATER;
 }
 
 static u32 compare_integer(const struct karena_filter *filter, const struct karena_value *value)
@@ -433,8 +437,8 @@ static u32 compare_integer(const struct karena_filter *filter, const struct kare
 	u128 bias = has_sign(filter->field) ? SIGN_BIT : 0;
 
 	if (number == filter->number || number == filter->other_number)
-		return EQUAL;
-	return (number ^ bias) < (filter->number ^ bias) ? LESS : GREATER;
+		return IS_EQUAL;
+	return (number ^ bias) < (filter->number ^ bias) ? IS_LESS : IS_GREATER;
 }
 
 bool karena_filter__matches(const struct karena_filter *filter, const void *data, size_t len)
