@@ -19,6 +19,8 @@ make test-arm64        the kselftests on arm64 with 4 and 16 KiB pages; native t
 make test-debug        the kselftests on a kernel with KASAN, lockdep and kmemleak
 make fuzz | soak       random input; a long run in a VM  [SECONDS=N]
 make test-install      install in a VM, from packages and from a clone, and use the result
+make test-build        build the manual, the benchmarks and the fuzzers
+make test-release      all that CI does not run, for hours; it resumes  [PARTS=...]
 make bench             measure beside the peers   [CASE=PART_OF_A_NAME]
 make install           [PREFIX=/usr/local] [DESTDIR=DIR]; also uninstall, and one part
                        alone: install-module, -dkms, -tools, -selftests
@@ -41,6 +43,7 @@ sets-test-vm := test
 sets-test-flows := test
 sets-test-compat := test
 sets-test-host := test
+sets-test-build := test bench docs
 sets-test-arm64 := test cross arm64
 sets-test-debug := test debug
 sets-test-install := test install package
@@ -59,7 +62,7 @@ sets-kernel-rt := rt
 sets-kernel-arm64 := cross arm64
 sets-kernel-arm64-16k := cross arm64
 
-goals := $(filter-out help clean,$(or $(MAKECMDGOALS),all))
+goals := $(filter-out help clean test-release,$(or $(MAKECMDGOALS),all))
 sets := $(sort $(foreach goal,$(goals),$(sets-$(goal))) $(sets-kernel-$(KERNEL)))
 
 can_build = $(shell KDIR='$(KDIR)' DESTDIR='$(DESTDIR)' scripts/can-build $(1) 2>/dev/null && echo y)
@@ -67,7 +70,7 @@ installing := $(filter-out install-selftests,$(filter install% uninstall,$(goals
 jobs := $(shell nproc)
 run = make -f scripts/goals.mk --no-print-directory $(if $(filter -j%,$(MAKEFLAGS)),,-j$(jobs))
 
-.PHONY: $(goals) forward help clean
+.PHONY: $(goals) forward help clean test-release
 $(goals): forward
 	@:
 
@@ -87,6 +90,9 @@ else
 	+@scripts/buildroot $(addprefix --with ,$(sets)) $(if $(DESTDIR),--share '$(DESTDIR)') \
 		$(run) $(goals)
 endif
+
+test-release:
+	@scripts/test-release
 
 help:
 	@:$(info $(help))

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""The "bench" directive: rows of figures become a table, and a chart of those with targets."""
+"""The "bench" directive: rows of figures become a table, and those with targets a chart."""
 
 import html
 from typing import NamedTuple
@@ -34,26 +34,31 @@ def table(rows: list[Row]) -> nodes.table:
     return nodes.table("", group, classes=["colwidths-auto"])
 
 
+def colour(ratio: float) -> str:
+    """Blue where karena costs less, orange where the peer does, and grey within 5%."""
+    return "#4477aa" if ratio < 0.95 else "#ee7733" if ratio > 1.05 else "#999999"
+
+
 def chart(rows: list[Row]) -> nodes.raw:
     height = ROW_HEIGHT * len(rows)
     parts = [
-        f'<svg role="img" aria-label="Each ratio as a share of its target" font-size="13" '
+        f'<svg role="img" aria-label="Our cost over the peer&apos;s" font-size="13" '
         f'width="{LABEL_WIDTH + SCALE * LONGEST + 110}" height="{height + ROW_HEIGHT}">'
     ]
     for index, row in enumerate(rows):
-        share = float(row.ratio) / float(row.target)
+        share = float(row.ratio)
         top, length = index * ROW_HEIGHT, SCALE * min(share, LONGEST)
         parts.append(
             f'<text x="0" y="{top + 15}">{html.escape(row.case)}</text>'
             f'<rect x="{LABEL_WIDTH}" y="{top + 3}" width="{length:.0f}" height="16" '
-            f'fill="{"#4477aa" if share <= 1 else "#ee7733"}"/>'
+            f'fill="{colour(share)}"/>'
             f'<text x="{LABEL_WIDTH + max(length, SCALE) + 6:.0f}" y="{top + 15}">'
-            f"{row.ratio} of {row.target}</text>"
+            f"{row.ratio}</text>"
         )
     line = LABEL_WIDTH + SCALE
     parts.append(
         f'<path d="M{line} 0V{height}" stroke="black"/>'
-        f'<text x="{line}" y="{height + 15}" text-anchor="middle">target</text></svg>'
+        f'<text x="{line}" y="{height + 15}" text-anchor="middle">as the peer</text></svg>'
     )
     return nodes.raw("", "".join(parts), format="html")
 

@@ -11,7 +11,8 @@ kernel_tools = Path(os.environ.get("KERNEL_TOOLS", "/usr/local/share/kernel-tool
 project = "karena"
 version = release = (top / "VERSION").read_text().strip()
 html_show_copyright = False
-html_theme_options = {"page_width": "1100px"}
+# Wide enough for lines of 100 columns.
+html_theme_options = {"page_width": "1250px", "body_max_width": "none", "code_font_size": "0.8em"}
 primary_domain = "c"
 highlight_language = "none"
 

@@ -6,7 +6,7 @@
 include scripts/common.mk
 include scripts/module.mk
 
-.PHONY: compat-tests test-compat test-host test-arm64
+.PHONY: compat-tests test-compat test-host test-arm64 test-build
 .PHONY: all tools selftests native-tests test test-native test-vm test-debug test-install
 .PHONY: test-flows model-tests test-model mutants bench docs demo fuzz soak lint format
 
@@ -78,7 +78,7 @@ compat-tests: tools
 
 # Those that meet the verifier or a kernel interface that changes. All would take twice as long.
 on_newest := arena channel_bpf channel_wake consumer context doctor epoch filemon_events fleet \
-	heap hotplug intern isolation lanes module pressure process sleepers tree_forms upgrade
+	heap hotplug intern isolation lanes manual module pressure process sleepers tree_forms upgrade
 
 # Of each release's own, those that are quick and cover most calls.
 released_tests := channel channel_wake heap
@@ -101,7 +101,7 @@ test-host:
 test-arm64:
 	+$(call build_for,arm64) SAN=asan selftests native-tests module test-module
 	+$(call build_for,arm64-16k) module test-module
-	$(Q)scripts/run-tests arm64 arm64-16k arm64-native
+	$(Q)scripts/run-tests $(or $(SUITES),arm64 arm64-16k arm64-native)
 
 test-native: native-tests
 	$(Q)scripts/run-tests native
@@ -127,6 +127,10 @@ test-debug: selftests
 test-install: deb install-selftests
 	$(Q)selftests/install/prepare
 	$(Q)scripts/run-tests install
+
+test-build: all docs
+	+$(Q)$(MAKE) -C tools/bench
+	+$(Q)$(MAKE) -C selftests/fuzz
 
 bench: all
 	+$(Q)$(MAKE) -C tools/bench

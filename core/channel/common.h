@@ -224,8 +224,9 @@ static inline void channel_count_lost(struct channel_reader *reader, u64 count)
 {
 	reader->lost += count;
 	reader->next_seq += count;
-	WRITE_ONCE(reader->page->lost, reader->lost);
+	/* The cursor first, so that statistics that come in between do not count the gap twice. */
 	WRITE_ONCE(reader->page->next_seq, reader->next_seq);
+	WRITE_ONCE(reader->page->lost, reader->lost);
 }
 
 /* @offset is in the region, and within its shared part. */

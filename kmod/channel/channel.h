@@ -86,6 +86,7 @@ struct karena_subscriber {
 	struct karena_sleeper sleeper;
 	u32 slot;
 	u64 granted;
+	u64 published_before; /* it joined */
 	struct pid *pid;
 	char comm[TASK_COMM_LEN];
 };
@@ -117,7 +118,8 @@ int karena_channel_map(struct karena_channel *channel, struct vm_area_struct *vm
 
 /* The ioctls that all three roles have. */
 long karena_channel_ioctl(struct karena_role *role, unsigned int cmd, void __user *arg);
-/* With the channel's lock, when a subscriber leaves. */
+/* With the channel's lock: the first when a subscriber joins, and the second when it leaves. */
+u64 karena_channel_published(struct karena_channel *channel);
 void karena_channel_keep_losses(struct karena_channel *channel,
 				const struct karena_subscriber *subscriber);
 

@@ -3,6 +3,7 @@
 #include <linux/cleanup.h>
 #include <linux/percpu.h>
 #include <linux/pid.h>
+#include <linux/sched/signal.h>
 #include <linux/slab.h>
 
 #include "channel.h"
@@ -66,38 +67,58 @@ static void describe_subscriber(struct karena_channel *channel,
 	core->form->lag(&channel->host, subscriber->sleeper.watch, stats);
 }
 
-/* What it has yet to find gone is lost all the same. */
-static u64 lost_by(struct karena_channel *channel, const struct karena_subscriber *subscriber)
+/*
+ * What it has yet to find gone is lost all the same. The counts are its own, so it is believed only
+ * as far as messages have been published since it joined.
+ */
+static u64 lost_by(struct karena_channel *channel, const struct karena_subscriber *subscriber,
+		   u64 published)
 {
+	const struct channel *core = karena_channel_core(channel);
 	struct karena_subscriber_stats stats = {};
+	u64 moved;
 
 	describe_subscriber(channel, subscriber, &stats);
-	return stats.lost + stats.overrun;
+	/* The cursor again, after the head: it may have kept up while we were preempted. */
+	smp_rmb();
+	moved = READ_ONCE(channel_page(core, subscriber->slot)->next_seq) - stats.next_seq;
+	return min(stats.lost + stats.overrun - min(stats.overrun, moved),
+		   published - min(published, subscriber->published_before));
+}
+
+u64 karena_channel_published(struct karena_channel *channel)
+{
+	struct karena_channel_stats stats = {};
+
+	lockdep_assert_held(&channel->lock);
+	karena_channel_form(channel)->census(&channel->host, &stats);
+	return stats.published;
 }
 
 void karena_channel_keep_losses(struct karena_channel *channel,
 				const struct karena_subscriber *subscriber)
 {
-	struct karena_channel_stats stats = {};
-	u64 lost = lost_by(channel, subscriber);
-
-	lockdep_assert_held(&channel->lock);
-	if (!lost)
-		return;
-	karena_channel_form(channel)->census(&channel->host, &stats);
-	channel->past_lost += min(lost, stats.published);
+	channel->past_lost += lost_by(channel, subscriber, karena_channel_published(channel));
 }
 
+/*
+ * On lanes each subscriber takes a walk of the pool, so the lock is let go in between. One that
+ * leaves meanwhile may be left out this time, but is never counted twice.
+ */
 static u64 count_losses(struct karena_channel *channel, u64 published)
 {
 	u32 slots = karena_channel_core(channel)->geometry.config.max_subscribers;
-	u64 lost = channel->past_lost;
+	u64 lost;
 
-	for (u32 slot = 0; slot < slots; slot++) {
-		if (channel->subscribers[slot])
-			lost += min(lost_by(channel, channel->subscribers[slot]), published);
+	scoped_guard(mutex, &channel->lock)
+		lost = channel->past_lost;
+	for (u32 slot = 0; slot < slots && !fatal_signal_pending(current); slot++) {
 		cond_resched();
+		guard(mutex)(&channel->lock);
+		if (channel->subscribers[slot])
+			lost += lost_by(channel, channel->subscribers[slot], published);
 	}
+	guard(mutex)(&channel->lock);
 	channel->lost_reported = max(channel->lost_reported, lost);
 	return channel->lost_reported;
 }
@@ -120,7 +141,6 @@ static void gather_stats(struct karena_channel *channel, struct karena_channel_s
 	stats->repairs = karena_channel_core(channel)->header->repairs;
 	count_drops(channel, stats);
 	karena_channel_form(channel)->census(&channel->host, stats);
-	stats->lost = count_losses(channel, stats->published);
 }
 
 static long ioctl_stats(struct karena_channel *channel, void __user *arg)
@@ -131,6 +151,7 @@ static long ioctl_stats(struct karena_channel *channel, void __user *arg)
 	if (err)
 		return err;
 	gather_stats(channel, &stats);
+	stats.lost = count_losses(channel, stats.published);
 	return karena_arg_out(arg, &stats);
 }
 

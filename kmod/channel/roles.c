@@ -196,6 +196,7 @@ static int subscriber_join(struct karena_subscriber *subscriber,
 			    request);
 	subscriber->slot = slot;
 	subscriber->granted = request->granted;
+	subscriber->published_before = karena_channel_published(channel);
 	subscriber->pid = get_pid(task_tgid(current));
 	get_task_comm(subscriber->comm, current);
 	channel->subscribers[slot] = subscriber;

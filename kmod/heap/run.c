@@ -158,12 +158,13 @@ static int operate(const struct structure *s, struct heap_ctx *ctx, struct job *
 }
 
 /* A sweep repacks a tree that is at its limit. Until one has ended, each caller waits for it. */
-static bool is_worth_another_try(struct karena_structure *structure, struct job *job)
+static bool is_worth_another_try(struct karena_structure *structure, struct job *job,
+				 u64 deletes_at_sweep)
 {
 	int result = job->run.result;
 
 	if (job->has_swept && job->deletes)
-		WRITE_ONCE(structure->deletes_at_sweep, job->deletes);
+		smp_store_release(&structure->deletes_at_sweep, job->deletes); /* to try_job() */
 	if (likely(result >= 0))
 		return false;
 	if (result == -EAGAIN)
@@ -172,7 +173,7 @@ static bool is_worth_another_try(struct karena_structure *structure, struct job 
 		return false;
 	if (result != -EDQUOT)
 		return result == -ENOMEM;
-	job->deletes = READ_ONCE(structure->deletes_at_sweep);
+	job->deletes = deletes_at_sweep;
 	return tree_repack_is_due(&structure->core, &job->deletes);
 }
 
@@ -181,7 +182,7 @@ static int try_job(struct karena_heap *heap, struct job *job)
 {
 	struct karena_run *run = &job->run;
 	struct karena_structure *structure;
-	u64 value = run->value;
+	u64 value = run->value, deletes_at_sweep;
 	struct heap_ctx *ctx;
 	bool again;
 
@@ -197,8 +198,10 @@ static int try_job(struct karena_heap *heap, struct job *job)
 	if (!ctx)
 		return -EBUSY;
 
+	/* First: a sweep that ends after the operation has failed is a reason to try again. */
+	deletes_at_sweep = smp_load_acquire(&structure->deletes_at_sweep);
 	run->result = operate(&structure->core, ctx, job);
-	again = is_worth_another_try(structure, job);
+	again = is_worth_another_try(structure, job, deletes_at_sweep);
 	if (again)
 		run->value = value;
 	else if (run->result < 0 && (job->op.traits & STORES) == STORES)
@@ -229,12 +232,12 @@ static int finish_job(struct karena_heap *heap, struct job *job)
 
 static int finish_with_buffer(struct karena_heap *heap, struct job *job)
 {
-	void __user *theirs = u64_to_user_ptr(job->run.buffer);
-	void *ours __free(kvfree) = NULL;
 	u32 size = min_t(u32, job->run.buffer_size, MAX_BUFFER);
+	void __user *theirs = u64_to_user_ptr(job->run.buffer);
 	int err;
 
-	ours = kvzalloc(max(size, 1U), GFP_KERNEL_ACCOUNT);
+	void *ours __free(kvfree) = kvzalloc(max(size, 1U), GFP_KERNEL_ACCOUNT);
+
 	if (!ours)
 		return -ENOMEM;
 	if (job->op.traits & READS_BUFFER) {

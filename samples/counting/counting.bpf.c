@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Count the files that each thread creates, and announce its first. */
+/* Count the files that each process creates, and announce its first. */
 #include "vmlinux.h"
 #include <bpf/bpf_tracing.h>
 #include <karena.bpf.h>
@@ -13,11 +13,10 @@ __u64 counts, newcomers; /* the loader sets these */
 SEC("lsm/inode_create")
 int BPF_PROG(on_create)
 {
-	/* By thread: a lookup and an update are two steps, so each key needs one writer. */
-	__u64 id = bpf_get_current_pid_tgid(), count = 0;
+	__u64 pid = bpf_get_current_pid_tgid() >> 32;
 
-	if (bpf_karena_tree_lookup(counts, id, &count))
-		bpf_karena_queue_push(newcomers, id >> 32, bpf_ktime_get_ns());
-	bpf_karena_tree_update(counts, id, count + 1, 0);
+	/* However many CPUs race, no count is lost, and only one is told that the key is new. */
+	if (bpf_karena_tree_add(counts, pid, 1, NULL) == 1)
+		bpf_karena_queue_push(newcomers, pid, bpf_ktime_get_ns());
 	return 0;
 }

@@ -30,6 +30,6 @@ int main(void)
 
 	counting_bpf__detach(bpf);
 	while (!karena_tree__pop_min(counts, &pair))
-		printf("pid %llu made %llu\n", pair.key >> 32, pair.value);
+		printf("pid %llu made %llu\n", pair.key, pair.value);
 	return 0;
 }

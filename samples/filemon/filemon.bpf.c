@@ -125,12 +125,15 @@ __noinline int draft_note_cgroup(struct draft *draft __arg_nonnull)
 /* These return whether the event is still wanted. */
 __noinline int draft_describe_task(struct draft *draft __arg_nonnull)
 {
+	const struct task_struct *task = current_task();
+
 	if (!draft->note.wanted) {
 		unwanted_cgroups[draft->note.cgroup.id % UNWANTED_CGROUPS] = draft->note.cgroup.id;
 		return false;
 	}
-	bpf_get_current_comm(draft->comm, sizeof(draft->comm));
-	process_name(draft->process, draft->comm);
+	copy_name(draft->comm, task);
+	/* What ps shows. */
+	copy_name(draft->process, task->group_leader);
 	if (!filter_text(&filter.comms, draft->comm, draft->process, 0))
 		return false;
 	pipes_find(&draft->pipes);

@@ -84,6 +84,7 @@ bool path_resolve(const char *path, char resolved[2 * PATH_MAX], size_t *known_l
 void targets_add(const char *path);
 /* From now on, say so when one of those leads elsewhere. */
 void targets_watch(const struct settings *settings);
+void targets_report(const struct settings *settings);
 
 /* monitor.c */
 struct monitor;

@@ -50,6 +50,7 @@ static void show(struct reader *reader, const struct event *event)
 	reader->counts.events[event->fields.op]++;
 	reader->unflushed++;
 	print_event(&reader->settings, event);
+	output_goes_on();
 }
 
 static bool flush(struct reader *reader)
@@ -62,6 +63,7 @@ static bool flush(struct reader *reader)
 
 static bool goes_on(struct reader *reader)
 {
+	targets_report(&reader->settings);
 	return flush(reader) && !stop_signal && ms_until(reader->end, 1);
 }
 

@@ -111,14 +111,6 @@ void print_sighting(const struct settings *settings, __u32 pid, const char *path
 	json_write_line(stdout, line);
 }
 
-/* Whole lines, whatever another thread prints. */
-static void write_report(struct json_object *line)
-{
-	flockfile(stderr);
-	json_write_line(stderr, line);
-	funlockfile(stderr);
-}
-
 void print_notice(const struct settings *settings, const char *format, ...)
 {
 	struct json_object *line;
@@ -134,7 +126,7 @@ void print_notice(const struct settings *settings, const char *format, ...)
 	}
 	line = json_object_new_object();
 	json_add_text(line, "notice", text);
-	write_report(line);
+	json_write_line(stderr, line);
 }
 
 void print_loss(const struct settings *settings, int channel, __u64 lost)
@@ -149,7 +141,7 @@ void print_loss(const struct settings *settings, int channel, __u64 lost)
 	line = json_object_new_object();
 	json_add_number(line, "gap", lost);
 	json_add_text(line, "channel", channel_names[channel]);
-	write_report(line);
+	json_write_line(stderr, line);
 }
 
 void print_failures(const struct settings *settings, int channel, __u64 failed)
@@ -164,7 +156,7 @@ void print_failures(const struct settings *settings, int channel, __u64 failed)
 	line = json_object_new_object();
 	json_add_number(line, "failed", failed);
 	json_add_text(line, "channel", channel_names[channel]);
-	write_report(line);
+	json_write_line(stderr, line);
 }
 
 void print_counts(const struct settings *settings, const struct counts *c)
@@ -172,8 +164,6 @@ void print_counts(const struct settings *settings, const struct counts *c)
 	__u64 events = 0, lost = c->lost[EXECS] + c->lost[FILES] + c->lost[OTHER] + c->dropped;
 	struct json_object *line;
 
-	/* For good: no notice comes after the last line. */
-	flockfile(stderr);
 	for (int op = 0; op < FILEMON_OPS; op++)
 		events += c->events[op];
 	if (!settings->json) {

@@ -86,9 +86,12 @@ static void add_comm(const struct rule *rule, struct filter_texts *list, const c
 	}
 }
 
-/* An absolute path as events have it, with no empty name and no ".". */
+/*
+ * An absolute path as events have it, with no empty name and no ".". Wildcards count only after
+ * its first @plain bytes.
+ */
 static void add_prefix(const struct rule *rule, struct filter_texts *list, const char *path,
-		       bool is_pattern)
+		       size_t plain)
 {
 	struct filter_text prefix = { .excludes = rule->excludes };
 	size_t len, used = 0;
@@ -107,7 +110,7 @@ static void add_prefix(const struct rule *rule, struct filter_texts *list, const
 			       FILTER_TEXT_MAX);
 		prefix.text[used++] = '/';
 		memcpy(prefix.text + used, name, len);
-		prefix.is_pattern |= is_pattern && strpbrk(prefix.text + used, WILDCARDS);
+		prefix.is_pattern |= name - path >= plain && strpbrk(prefix.text + used, WILDCARDS);
 		used += len;
 		if (!prefix.is_pattern)
 			prefix.len = used;
@@ -121,13 +124,15 @@ static const char *with_home(const struct rule *rule, const char *path)
 	size_t len = strcspn(path, "/");
 	const struct passwd *user = len > 1 ? getpwnam(strndupa(path + 1, len - 1)) :
 					      getpwuid(getuid());
-	const char *home = len == 1 && getenv("HOME") ? getenv("HOME") : NULL;
+	const char *home = len == 1 ? getenv("HOME") : NULL;
 	char *whole;
 
-	if (!home && !user)
+	if (!home && user)
+		home = user->pw_dir;
+	if (!home || *home != '/')
 		refuse("%s: cannot tell whose home \"%s\" is in; for a file of that name, put ./ before it",
 		       rule->option, path);
-	if (asprintf(&whole, "%s%s", home ?: user->pw_dir, path + len) < 0)
+	if (asprintf(&whole, "%s%s", home, path + len) < 0)
 		refuse("out of memory");
 	return whole;
 }
@@ -153,9 +158,9 @@ static void add_path(const struct rule *rule, struct settings *s, const char *pa
 			complain("%s: \"%s\" is taken as the one path \"%s\"", rule->option, path,
 				 resolved);
 	}
-	add_prefix(rule, &s->filter.paths, resolved, is_pattern);
+	add_prefix(rule, &s->filter.paths, resolved, is_pattern ? known : SIZE_MAX);
 	if (*path == '/' && !strstr(path, "/.."))
-		add_prefix(rule, &s->filter.paths, path, is_pattern);
+		add_prefix(rule, &s->filter.paths, path, is_pattern ? 0 : SIZE_MAX);
 	s->has_path_pattern |= is_pattern;
 	if (!rule->excludes)
 		targets_add(path);
@@ -169,13 +174,15 @@ static void add_cgroup(const struct rule *rule, struct settings *s, const char *
 		refuse("%s takes a path as in /proc/PID/cgroup, such as /system.slice, not \"%s\"",
 		       rule->option, path);
 	check_characters(rule, path);
+	if (strchr(path, ','))
+		complain("%s: \"%s\" is taken as one path", rule->option, path);
 	for (int i = 0; i < 2; i++) {
 		size_t len = strlen(mounts[i]);
 
 		if (!strncmp(path, mounts[i], len) && (!path[len] || path[len] == '/'))
 			path += len;
 	}
-	add_prefix(rule, &s->filter.cgroups, path, true);
+	add_prefix(rule, &s->filter.cgroups, path, 0);
 	s->new_option = "--cgroup";
 }
 

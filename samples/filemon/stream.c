@@ -28,6 +28,7 @@ struct source {
 	bool in_history; /* what is gone from before we came is no loss */
 	__u64 next_seq, end_seq; /* the end counts while the stream is paused */
 	__u64 failed; /* publishes that have been reported */
+	__u64 failed_before; /* it joined, if it reads from the start */
 };
 
 struct stream {
@@ -93,6 +94,8 @@ static bool subscribe(struct stream *stream, int channel)
 	if (!source->subscriber || karena_subscriber__position(source->subscriber, &position))
 		return false;
 	source->next_seq = position.next_seq;
+	if (stream->from_start)
+		source->failed_before = failed_before_joining(source->channel, source->subscriber);
 	return true;
 }
 
@@ -279,8 +282,10 @@ void stream_report_failures(struct stream *stream)
 	for (int i = 0; i < stream->channels; i++) {
 		struct source *source = &stream->sources[i];
 
-		if (karena_subscriber__position(source->subscriber, &position) ||
-		    position.failed == source->failed)
+		if (karena_subscriber__position(source->subscriber, &position))
+			continue;
+		position.failed += source->failed_before;
+		if (position.failed == source->failed)
 			continue;
 		print_failures(stream->settings, i, position.failed - source->failed);
 		stream->counts->dropped += position.failed - source->failed;

@@ -8,6 +8,8 @@
 #include <limits.h>
 #include <pthread.h>
 #include <signal.h>
+#include <stdarg.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -26,6 +28,8 @@ struct target {
 
 static struct target targets[FILTER_RULES];
 static unsigned int count;
+static char notice[1024];
+static atomic_bool has_notice;
 
 bool path_resolve(const char *path, char resolved[2 * PATH_MAX], size_t *known_len)
 {
@@ -69,28 +73,49 @@ static bool look(struct target *target)
 	return !path[known];
 }
 
-static void look_again(const struct settings *settings, struct target *old)
+/* Leave a notice for the main thread, whose writes a signal can end. */
+static __attribute__((format(printf, 1, 2))) void tell(const char *format, ...)
+{
+	va_list args;
+
+	while (atomic_load(&has_notice))
+		usleep(50000);
+	va_start(args, format);
+	vsnprintf(notice, sizeof(notice), format, args);
+	va_end(args);
+	atomic_store(&has_notice, true);
+}
+
+void targets_report(const struct settings *settings)
+{
+	if (!atomic_load(&has_notice))
+		return;
+	print_notice(settings, "%s", notice);
+	atomic_store(&has_notice, false);
+}
+
+static void look_again(struct target *old)
 {
 	struct target now = *old;
 
 	look(&now);
 	if (strcmp(now.resolved, old->resolved))
-		print_notice(settings, "--path %s now leads to %s, not %s: restart to watch that",
-			     now.given, now.resolved, old->resolved);
+		tell("--path %s now leads to %s, not %s: restart to watch that", now.given,
+		     now.resolved, old->resolved);
 	else if (now.mount != old->mount)
-		print_notice(settings, "--path %s is on another mount now", now.given);
+		tell("--path %s is on another mount now", now.given);
 	else if (now.parent != old->parent && old->parent)
-		print_notice(settings, "the directory that holds --path %s has been %s", now.given,
-			     now.parent ? "replaced" : "removed or renamed");
+		tell("the directory that holds --path %s has been %s", now.given,
+		     now.parent ? "replaced" : "removed or renamed");
 	*old = now;
 }
 
-static void *keep_looking(void *settings)
+static void *keep_looking(void *unused)
 {
 	for (;;) {
 		sleep(LOOK_SECONDS);
 		for (unsigned int i = 0; i < count; i++)
-			look_again(settings, &targets[i]);
+			look_again(&targets[i]);
 	}
 	return NULL;
 }
@@ -117,7 +142,7 @@ void targets_watch(const struct settings *settings)
 				     target->given);
 	sigfillset(&all);
 	pthread_sigmask(SIG_SETMASK, &all, &before);
-	errno = pthread_create(&thread, NULL, keep_looking, (void *)settings);
+	errno = pthread_create(&thread, NULL, keep_looking, NULL);
 	if (errno)
 		print_notice(settings, "cannot watch where --path leads: %m");
 	pthread_sigmask(SIG_SETMASK, &before, NULL);

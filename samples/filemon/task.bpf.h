@@ -22,16 +22,13 @@ static __always_inline const struct task_struct *current_task(void)
 	return untrusted(bpf_get_current_task_btf(), struct task_struct);
 }
 
-/* What ps shows: the name of the main thread. Both arrays have 16 bytes, aligned to 8. */
-static __always_inline void process_name(char *name, const char *own)
+/* The kernel pads a name with zeros, to 16 bytes. @name is aligned to 8. */
+static __always_inline void copy_name(char *name, const struct task_struct *task)
 {
-	const struct task_struct *task = current_task();
+	const __u64 *words = (const __u64 *)task->comm;
 
-	__builtin_memcpy((__u64 *)name, (const __u64 *)own, 16);
-	if (task->pid != task->tgid) {
-		__builtin_memset((__u64 *)name, 0, 16);
-		bpf_probe_read_kernel_str(name, 16, task->group_leader->comm);
-	}
+	((__u64 *)name)[0] = words[0];
+	((__u64 *)name)[1] = words[1];
 }
 
 struct cgroup_walk {

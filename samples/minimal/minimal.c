@@ -21,7 +21,8 @@ static void need(bool success, const char *otherwise)
 
 int main(void)
 {
-	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE);
+	KARENA_OPTS(karena_channel_opts, opts, .flags = KARENA_F_CREATE,
+		    .config = { .flags = KARENA_CHANNEL_F_LANES });
 	char own[] = "/tmp/karena-minimal-XXXXXX";
 	struct karena_subscriber *reader;
 	struct karena_channel *channel;

@@ -14,12 +14,14 @@ TEST_PROGS := $(wildcard $(names:=_test.sh))
 TEST_GEN_PROGS_EXTENDED := $(notdir $(basename $(wildcard helpers/*.c)))
 # The library as a plug-in would hold it, for a test to load and unload.
 TEST_GEN_FILES := plugin.so
+TEST_GEN_FILES += $(if $(filter manual_test.sh,$(TEST_PROGS)),manual)
 TEST_FILES := ../lib
 TEST_GEN_FILES += $(if $(filter fleet_test.sh go_test.sh,$(TEST_PROGS)),go)
 
 OVERRIDE_TARGETS := 1
 include $(KSELFTEST)/lib.mk
 include ../../tools/go/rules.mk
+include manual/rules.mk
 
 shared_objs := $(call objects,$(wildcard lib/*.c))
 test_objs := $(call objects,$(wildcard *_test.c helpers/*.c)) $(shared_objs)

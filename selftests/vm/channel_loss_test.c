@@ -3,6 +3,7 @@
 #include <kselftest_harness.h>
 #include <linux/seccomp.h>
 #include <sys/epoll.h>
+#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 
@@ -43,6 +44,28 @@ FIXTURE_TEARDOWN(losses)
 #define RECEIVE(subscriber, timeout_ms)                                                            \
 	karena_subscriber__receive(subscriber, self->buffer, sizeof(self->buffer), &self->message, \
 				   timeout_ms)
+
+TEST_F(losses, the_total_has_no_more_of_a_subscriber_than_was_published_in_its_time)
+{
+	KARENA_OPTS(karena_channel_info, info);
+	struct karena_subscriber *liar;
+	struct karena_subscriber_page *page;
+
+	for (int i = 0; i < 10; i++)
+		ASSERT_EQ(0, send_payload(self->publisher, 0, i, MAX_SIZE));
+	liar = SUBSCRIBER(self->channel);
+	ASSERT_EQ(0, karena_channel__info(self->channel, NULL, &info));
+	page = mmap(NULL, info.geometry.page_size, PROT_WRITE, MAP_SHARED,
+		    karena_subscriber__fd(liar),
+		    info.geometry.subscribers_offset + 2 * info.geometry.page_size);
+	ASSERT_NE(MAP_FAILED, page);
+	page->lost = ~0ULL;
+	EXPECT_EQ(0, channel_stats_of(self->channel).lost);
+	ASSERT_EQ(0, send_payload(self->publisher, 0, 10, MAX_SIZE));
+	munmap(page, info.geometry.page_size);
+	karena_subscriber__free(liar);
+	EXPECT_EQ(1, channel_stats_of(self->channel).lost);
+}
 
 TEST_F(losses, failures_of_programs_and_of_living_and_dead_processes_add_up)
 {

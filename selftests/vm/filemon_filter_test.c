@@ -239,6 +239,15 @@ TEST(a_cgroup_path_that_is_cut_says_so_and_hides_from_no_pattern)
 	}
 }
 
+TEST(a_backslash_and_the_name_of_the_current_directory_are_plain_in_a_pattern)
+{
+	enter_scratch_directory();
+	shell("mkdir -p 'a[1]/qemu\\x2d7'");
+	ASSERT_EQ(0, chdir("a[1]"));
+	touch("qemu\\x2d7/file", O_CREAT);
+	EXPECT_NE(NULL, strstr(recall("--history 1 --op open --path './qemu\\x2d*'"), "7/file"));
+}
+
 TEST(neither_depth_nor_deletion_hides_from_a_path_filter)
 {
 	char name[256] = {}, link[32];

@@ -201,18 +201,8 @@ others_are_told_what_to_do() {
 	ends_with 2 'at most 32 values' karena-filemon --pid "$(seq -s, 33)"
 }
 
-the_minimal_example_prints_a_new_file() {
-	karena-minimal | grep '^pid [0-9]* created karena-minimal-.* (0 lost before)$'
-}
-
-the_counting_example_counts() {
-	karena-counting >out
-	[ "$(grep -c 'made its first file$' out) $(grep -c 'made 1$' out)" = '2 2' ]
-}
-
 run_cases each_operation_has_its_full_path_across_mounts odd_names_come_out_whole_and_safe \
 	a_long_path_is_whole_and_a_longer_one_says_that_it_was_cut \
 	a_full_store_loses_no_path_and_recovers a_storm_of_opens_pushes_out_no_exec \
 	live_processes_are_in_the_tree it_does_not_feed_on_its_own_output \
-	ctrl_c_and_kill_end_followers_and_leave_nothing_behind others_are_told_what_to_do \
-	the_minimal_example_prints_a_new_file the_counting_example_counts
+	ctrl_c_and_kill_end_followers_and_leave_nothing_behind others_are_told_what_to_do

@@ -78,6 +78,40 @@ output_that_is_stuck_is_given_up_with_a_count() {
 	[ "$(sed -n 's/.*up to \([0-9]*\) events were left.*/\1/p' err)" -ge 3000 ]
 }
 
+a_slow_reader_gets_all_after_a_signal() {
+	karena create slow --max-size 1K
+	mkfifo pipe
+	while read -r line; do echo "${#line}" && sleep 0.08; done <pipe >out &
+	karena sub slow >pipe &
+	eventually has_subscriber slow
+	kill -STOP $!
+	printf '%01000d\n' {1..140} | karena pub slow
+	kill -TERM $!
+	kill -CONT $!
+	wait $!
+	wait
+	holds_lines out 140
+	karena rm slow
+}
+
+a_follower_says_what_came_before_it_and_what_it_leaves() {
+	karena sub late --follow >out 2>err &
+	eventually grep -q waiting err
+	kill -STOP $!
+	karena create late --max-size 8
+	echo 'much too long' | karena pub late || true
+	kill -CONT $!
+	eventually grep -q '1 publishes failed' err
+	kill -STOP $!
+	karena rm late
+	karena create late
+	kill -TERM $!
+	kill -CONT $!
+	wait $!
+	grep 'none of which was read' err
+	karena rm late
+}
+
 sub_says_that_its_channel_is_replaced_and_can_follow() {
 	local plain
 
@@ -127,6 +161,7 @@ while True:
 		wait $!
 	done
 	karena create last
+	SYSTEMD_EXEC_PID=1 karena sub last --timeout 0
 	karena sub last --timeout 0
 	karena rm last
 	eventually holds_lines notified 4
@@ -161,7 +196,8 @@ losses_stay_in_the_metrics_when_their_reader_has_left() {
 }
 
 run_cases a_signal_has_what_is_waiting_printed a_signal_ends_it_under_a_faster_publisher \
-	output_that_is_stuck_is_given_up_with_a_count \
+	output_that_is_stuck_is_given_up_with_a_count a_slow_reader_gets_all_after_a_signal \
+	a_follower_says_what_came_before_it_and_what_it_leaves \
 	sub_says_that_its_channel_is_replaced_and_can_follow \
 	a_follower_waits_for_each_monitor_and_all_say_when_they_are_ready \
 	losses_stay_in_the_metrics_when_their_reader_has_left

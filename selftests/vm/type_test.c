@@ -370,6 +370,23 @@ TEST(a_type_is_taken_at_each_limit_and_refused_just_past_it)
 	}
 }
 
+static void mostly_unnamed(struct btf *btf, int n)
+{
+	int array = btf__add_array(btf, BYTE, BYTE, n);
+
+	btf__add_struct(btf, "m", n + 1);
+	must(!btf__add_field(btf, NULL, array, 0, 0) && !btf__add_field(btf, "x", BYTE, 8 * n, 0));
+}
+
+TEST(padding_does_not_make_text_without_bound)
+{
+	struct karena_type *type = build(mostly_unnamed, KARENA_CHANNEL_MAX_SIZE - 1);
+
+	ASSERT_NE(NULL, karena_type__to_c(build(mostly_unnamed, 1000)));
+	ASSERT_NE(NULL, type);
+	ASSERT_FAILS(E2BIG, "too much padding", karena_type__to_c(type));
+}
+
 static void unsorted_enum(struct btf *btf, int n)
 {
 	static const int values[] = { 5, -1, 0, 5, 127, -128, 0, 5 };

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Readiness as systemd's Type=notify wants it, and names. */
+/* Readiness as systemd's Type=notify wants it, and what a follower asks of a new channel. */
 #include "service.h"
 
 #include <errno.h>
@@ -31,9 +31,11 @@ static int send_ready(int fd, const char *path)
 void notify_ready(void)
 {
 	const char *path = getenv("NOTIFY_SOCKET");
+	const char *service = getenv("SYSTEMD_EXEC_PID");
 	int fd;
 
-	if (!path || !*path)
+	/* A script that runs a command is not ready because the command is. */
+	if (!path || !*path || (service && strtol(service, NULL, 10) != getpid()))
 		return;
 	fd = socket(AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
 	if (fd < 0 || send_ready(fd, path) < 0)
@@ -41,6 +43,19 @@ void notify_ready(void)
 	if (fd >= 0)
 		close(fd);
 	unsetenv("NOTIFY_SOCKET");
+}
+
+__u64 failed_before_joining(const struct karena_channel *channel,
+			    struct karena_subscriber *subscriber)
+{
+	KARENA_OPTS(karena_channel_stats, stats);
+	KARENA_OPTS(karena_position, position);
+
+	/* In this order, one that fails in between is counted twice, and not left out. */
+	if (karena_subscriber__position(subscriber, &position) ||
+	    karena_channel__stats(channel, &stats) || stats.dropped < position.failed)
+		return 0;
+	return stats.dropped - position.failed;
 }
 
 __u64 handle_named(int fd, enum karena_kind kind, const char *name)

@@ -6,6 +6,7 @@
 #include <poll.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -16,13 +17,22 @@
 volatile sig_atomic_t stop_signal;
 static int output_error;
 
-/* After a signal: seconds since the last flush in which standard output was full. */
+/* After a signal: seconds in which output has been full, and none of it was taken. */
 static volatile sig_atomic_t stuck_seconds;
-static volatile sig_atomic_t gave_up;
+static volatile sig_atomic_t gave_up[STDERR_FILENO + 1];
 
 static bool is_full(int fd)
 {
 	return !poll(&(struct pollfd){ fd, POLLOUT }, 1, 0);
+}
+
+/* A slow reader may take seconds to make room in a pipe. */
+static bool pipe_has_moved(void)
+{
+	static int before;
+	int last = before;
+
+	return !ioctl(STDOUT_FILENO, FIONREAD, &before) && before != last;
 }
 
 /* A write that waits starts over after this, and fails if its file is closed. */
@@ -30,24 +40,26 @@ static void look_at_output(int number)
 {
 	int saved = errno;
 
-	if (!is_full(STDOUT_FILENO) && !is_full(STDERR_FILENO)) {
+	if (pipe_has_moved() || (!is_full(STDOUT_FILENO) && !is_full(STDERR_FILENO)))
 		stuck_seconds = 0;
-	} else if (++stuck_seconds >= STUCK_SECONDS) {
-		gave_up |= is_full(STDOUT_FILENO) && !close(STDOUT_FILENO);
-		if (is_full(STDERR_FILENO))
-			close(STDERR_FILENO);
-	}
+	else if (++stuck_seconds >= STUCK_SECONDS)
+		for (int fd = STDOUT_FILENO; fd <= STDERR_FILENO; fd++)
+			gave_up[fd] |= is_full(fd) && !close(fd);
 	alarm(1);
 	errno = saved;
 }
 
 static void note_signal(int number)
 {
+	int saved = errno;
+
 	stop_signal = number;
+	pipe_has_moved();
 	sigaction(SIGALRM,
 		  &(struct sigaction){ .sa_handler = look_at_output, .sa_flags = SA_RESTART },
 		  NULL);
 	alarm(1);
+	errno = saved;
 }
 
 void stop_on_signals(void)
@@ -79,6 +91,11 @@ int ms_until(int64_t deadline, int most)
 	return left < 0 ? 0 : left < most ? left : most;
 }
 
+void output_goes_on(void)
+{
+	stuck_seconds = 0;
+}
+
 bool output_flush(void)
 {
 	struct pollfd out = { .fd = STDOUT_FILENO };
@@ -91,15 +108,15 @@ bool output_flush(void)
 	/* With nothing to write, this is the only way to learn that the reader has gone. */
 	if (poll(&out, 1, 0) > 0 && out.revents & POLLERR)
 		output_error = EPIPE;
-	stuck_seconds = 0;
+	output_goes_on();
 	return !output_error;
 }
 
 int output_status(int status)
 {
 	if (output_flush() || output_error == EPIPE)
-		return status;
-	if (gave_up)
+		return gave_up[STDERR_FILENO] ? EXIT_FAILURE : status;
+	if (gave_up[STDOUT_FILENO])
 		complain(
 			"gave up on standard output, which was full for %d seconds after the signal",
 			STUCK_SECONDS);

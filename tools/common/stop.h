@@ -20,6 +20,8 @@ int64_t now_ms(void);
 /* Milliseconds to @deadline, from 0 to @most. */
 int ms_until(int64_t deadline, int most);
 
+/* Call it after each message that is printed, so that a slow reader does not seem stuck. */
+void output_goes_on(void);
 /* Flush standard output. False if it takes no more; then output_status() says why. */
 bool output_flush(void);
 /* @status, or failure, with a message, if output was lost other than to a closed pipe. */

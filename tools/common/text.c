@@ -72,11 +72,9 @@ void complain(const char *format, ...)
 	va_start(args, format);
 	vsnprintf(message, sizeof(message), format, args);
 	va_end(args);
-	flockfile(stderr);
 	fprintf(stderr, "%s: ", program_invocation_short_name);
 	text_write(stderr, message, strlen(message), "");
 	fputc('\n', stderr);
-	funlockfile(stderr);
 }
 
 /* A report with a part missing would be taken for the whole. */

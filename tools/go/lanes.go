@@ -149,8 +149,8 @@ func (c *lanesCursor) loseUntil(t *track, count uint64) {
 	t.next = count
 	t.gap += lost
 	c.gaps = true
-	c.page.lost += lost
 	c.page.nextSeq += lost
+	c.page.lost += lost
 }
 
 // noteLap follows the lapping of a track. It goes on in the block that is reused next, so a reader

@@ -41,8 +41,8 @@ func newOrderedCursor(s *subscription) *orderedCursor {
 func (c *orderedCursor) lose(count uint64) {
 	c.next += count
 	c.gap += count
-	c.page.lost += count
 	c.page.nextSeq = c.next
+	c.page.lost += count
 }
 
 func (c *orderedCursor) passRepair() {

@@ -21,6 +21,7 @@ struct reader {
 
 	struct source {
 		struct karena_subscriber *subscriber;
+		__u64 handle;
 		__u64 name_leads_to; /* a handle, or 0; as of the last look */
 		void *buffer;
 		size_t room;
@@ -31,6 +32,7 @@ struct reader {
 		bool is_flushing;
 		__u64 lost; /* and reported */
 		__u64 failed; /* and reported */
+		__u64 failed_before; /* it joined, if it reads from the first message */
 		int64_t next_failure_report, next_look;
 		__u64 horizon; /* once the time-out has passed: the messages that had come by then */
 	} source;
@@ -72,7 +74,8 @@ static bool subscribe(struct reader *reader)
 
 	if (!channel || karena_channel__info(channel, NULL, &info))
 		return false;
-	reader->source.name_leads_to = karena_channel__handle(channel);
+	reader->source.handle = karena_channel__handle(channel);
+	reader->source.name_leads_to = reader->source.handle;
 	reader->source.form = info.geometry.config.flags;
 	how.size = sizeof(how);
 	how.flags |= KARENA_SUBSCRIBE_F_LOSSES;
@@ -85,6 +88,9 @@ static bool subscribe(struct reader *reader)
 	}
 	reader->source.room = info.geometry.config.max_size + (64 << 10);
 	reader->source.subscriber = karena_subscriber__new(channel, &how);
+	if (reader->source.subscriber && reader->source.waited)
+		reader->source.failed_before = failed_before_joining(channel,
+								     reader->source.subscriber);
 	karena_channel__close(channel);
 	return reader->source.subscriber;
 }
@@ -117,7 +123,7 @@ static struct karena_position position_of(const struct reader *reader)
 /* Unless it is the @last time, at most once a tick. */
 static void print_failures(struct reader *reader, bool last)
 {
-	__u64 failed = position_of(reader).failed;
+	__u64 failed = position_of(reader).failed + reader->source.failed_before;
 
 	if (failed == reader->source.failed ||
 	    (!last && now_ms() < reader->source.next_failure_report))
@@ -194,6 +200,7 @@ static bool print_messages(struct reader *reader, const struct karena_message *m
 			print_json(reader, type, message);
 		else
 			print_text(reader, type, message);
+		output_goes_on();
 		reader->printed++;
 		reader->lost_since_print = 0;
 	}
@@ -320,6 +327,19 @@ static void print_rest(struct reader *reader)
 		complain("up to %llu messages were left unprinted", left);
 }
 
+/* Before it ends for a signal or a time-out. */
+static void look_for_unread_channel(struct reader *reader)
+{
+	struct source *source = &reader->source;
+
+	source->next_look = 0;
+	has_successor(reader);
+	if (reader->request->follow && source->name_leads_to &&
+	    source->name_leads_to != source->handle)
+		complain("there is a new channel \"%s\", none of which was read",
+			 reader->request->names[0]);
+}
+
 static int read_channel(struct reader *reader)
 {
 	struct source *source = &reader->source;
@@ -338,6 +358,8 @@ static int read_channel(struct reader *reader)
 	notify_ready();
 	status = receive_all(reader);
 	print_rest(reader);
+	if (status != NEXT_CHANNEL && reader->printed < reader->request->count)
+		look_for_unread_channel(reader);
 	free(source->buffer);
 	selection_clear(&source->selection);
 	karena_subscriber__free(source->subscriber);
@@ -351,8 +373,9 @@ int do_sub(const struct request *request)
 
 	stop_on_signals();
 	while ((status = read_channel(&reader)) == NEXT_CHANNEL) {
-		complain("going on with the new channel \"%s\", from its first message",
-			 request->names[0]);
+		complain(
+			"going on with the new channel \"%s\", from its first message, and leaving the old",
+			request->names[0]);
 		reader.source = (struct source){ .waited = true };
 	}
 	if (reader.seen && !reader.printed)

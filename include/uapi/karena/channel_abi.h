@@ -409,7 +409,8 @@ struct karena_channel_wait {
  * @blocks_bpf: those that BPF programs are filling; a CPU keeps one between messages
  * @blocks_publishers: those that processes are filling
  * @lost: messages that subscribers have missed, added up over all that there have been. It never
- *        falls. It is by their own word, but none counts for more than @published.
+ *        falls. It is by their own word, but none counts for more than was published while it
+ *        was subscribed.
  */
 struct karena_channel_stats {
 	__u32 size;

@@ -4,12 +4,14 @@
  * a plain char has a sign on one, and its padding adds alignment on the other. So a struct here
  * either needs no padding spelled out, or is packed.
  *
- * The BTF has passed type_fields.c, which bounds each recursion and the length of the text.
+ * The BTF has passed type_fields.c, which bounds each recursion, and all of the text but padding.
  */
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "type_internal.h"
+
+#define MAX_TEXT (16 << 20)
 
 struct note {
 	u32 uses;
@@ -229,7 +231,7 @@ static void write_enum(const struct writer *w, const struct btf_type *type, int 
 
 static void write_padding(const struct writer *w, u64 bits, int depth)
 {
-	for (; bits; bits -= min_t(u64, bits, 64)) {
+	for (; bits && ftell(w->out) <= MAX_TEXT; bits -= min_t(u64, bits, 64)) {
 		write_line_start(w, depth);
 		fprintf(w->out, "long long: %llu;", min_t(u64, bits, 64));
 	}
@@ -391,7 +393,7 @@ char *karena_type__to_c(const struct karena_type *type)
 					 sizeof(*w.notes)) };
 	char *text = NULL;
 	bool failed;
-	size_t len;
+	size_t len = 0;
 
 	w.out = w.notes ? open_memstream(&text, &len) : NULL;
 	if (w.out) {
@@ -401,8 +403,10 @@ char *karena_type__to_c(const struct karena_type *type)
 	failed = !w.out || ferror(w.out);
 	failed |= w.out && fclose(w.out);
 	free(w.notes);
-	if (!failed)
+	if (!failed && len <= MAX_TEXT)
 		return text;
 	free(text);
+	if (!failed)
+		return fail_null(-E2BIG, "the type has too much padding to be written as C");
 	return fail_null(-ENOMEM, "cannot write the type as C: out of memory");
 }

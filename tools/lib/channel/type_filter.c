@@ -413,11 +413,14 @@ static u32 compare_address(const struct karena_filter *filter, const u8 *address
 	return IS_EQUAL;
 }
 
+static bool is_spelled(const struct karena_value *value, const char *text)
+{
+	return strlen(text) == value->len && !memcmp(text, value->text, value->len);
+}
+
 static u32 compare_string(const struct karena_filter *filter, const struct karena_value *value)
 {
-	const char *literal = filter->literal;
-
-	if (strlen(literal) == value->len && !memcmp(literal, value->text, value->len))
+	if (is_spelled(value, filter->literal) || is_spelled(value, filter->text))
 		return IS_EQUAL;
 	return pattern_matches(&filter->pattern, value->text, value->len) ? IS_EQUAL : IS_UNEQUAL;
 }

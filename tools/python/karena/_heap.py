@@ -31,11 +31,11 @@ class Section:
         self._thread: threading.Thread | None = None
 
     def __enter__(self) -> Self:
-        if self._thread:
-            raise ValueError("the Section has been entered; to nest, make another")
         thread, guard = threading.current_thread(), _abi.Guard()
         try:
             with self._heap._lock:
+                if self._thread:
+                    raise ValueError("the Section has been entered; to nest, make another")
                 # First, so that no signal's handler can close the heap under the section.
                 self._heap._sections += 1
                 self._thread, self._guard = thread, guard

@@ -161,7 +161,8 @@ KARENA_API int karena_type__diff(const struct karena_type *found,
  * @type: the type
  *
  * Context: Any thread.
- * Return: printable ASCII, tabs and newlines, for the caller to free(); or NULL.
+ * Return: printable ASCII, tabs and newlines, for the caller to free(); or NULL, with
+ * E2BIG if its padding would make that longer than 16 MiB.
  */
 KARENA_API char *karena_type__to_c(const struct karena_type *type);
 
