@@ -224,9 +224,12 @@ static inline void channel_count_lost(struct channel_reader *reader, u64 count)
 {
 	reader->lost += count;
 	reader->next_seq += count;
-	/* The cursor first, so that statistics that come in between do not count the gap twice. */
 	WRITE_ONCE(reader->page->next_seq, reader->next_seq);
-	WRITE_ONCE(reader->page->lost, reader->lost);
+	/*
+	 * After the cursor, or lost_by() could count the gap twice. No test can catch this, because
+	 * that function is the module's, and not in the model.
+	 */
+	smp_store_release(&reader->page->lost, reader->lost);
 }
 
 /* @offset is in the region, and within its shared part. */

@@ -50,7 +50,6 @@ static void show(struct reader *reader, const struct event *event)
 	reader->counts.events[event->fields.op]++;
 	reader->unflushed++;
 	print_event(&reader->settings, event);
-	output_goes_on();
 }
 
 static bool flush(struct reader *reader)
@@ -225,6 +224,7 @@ static bool watch(struct reader *reader, bool has_history)
 	if (reader->monitor)
 		monitor_count(reader->monitor, &reader->counts);
 	output_flush();
+	targets_report(&reader->settings);
 	print_counts(&reader->settings, &reader->counts);
 	return ok;
 }

@@ -28,8 +28,8 @@ struct target {
 
 static struct target targets[FILTER_RULES];
 static unsigned int count;
-static char notice[1024];
-static atomic_bool has_notice;
+static char notices[FILTER_RULES][1024];
+static atomic_uint told, printed;
 
 bool path_resolve(const char *path, char resolved[2 * PATH_MAX], size_t *known_len)
 {
@@ -78,20 +78,18 @@ static __attribute__((format(printf, 1, 2))) void tell(const char *format, ...)
 {
 	va_list args;
 
-	while (atomic_load(&has_notice))
-		usleep(50000);
+	while (told - printed == FILTER_RULES)
+		sleep(LOOK_SECONDS);
 	va_start(args, format);
-	vsnprintf(notice, sizeof(notice), format, args);
+	vsnprintf(notices[told % FILTER_RULES], sizeof(*notices), format, args);
 	va_end(args);
-	atomic_store(&has_notice, true);
+	told++;
 }
 
 void targets_report(const struct settings *settings)
 {
-	if (!atomic_load(&has_notice))
-		return;
-	print_notice(settings, "%s", notice);
-	atomic_store(&has_notice, false);
+	for (; printed != told; printed++)
+		print_notice(settings, "%s", notices[printed % FILTER_RULES]);
 }
 
 static void look_again(struct target *old)

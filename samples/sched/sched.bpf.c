@@ -13,6 +13,7 @@
 char LICENSE[] SEC("license") = "GPL";
 
 /* What this needs of sched_ext, so that it compiles with the vmlinux.h of any kernel. */
+#define DSQ_OF_CPU(cpu) (3ULL << 62 | (cpu))
 #define DSQ_LOCAL (1ULL << 63 | 2)
 #define OPS_SWITCH_PARTIAL (1ULL << 3)
 
@@ -24,13 +25,15 @@ struct sched_ext_ops___local {
 };
 
 void scx_bpf_dsq_insert(struct task_struct *task, __u64 dsq, __u64 slice, __u64 flags) __ksym;
+__s32 scx_bpf_task_cpu(const struct task_struct *task) __ksym;
+bool bpf_cpumask_test_cpu(__u32 cpu, const struct cpumask *mask) __ksym;
 struct task_struct *bpf_task_from_pid(__s32 pid) __ksym;
 void bpf_task_release(struct task_struct *task) __ksym;
 
 #define SLICE_NS 5000000
 #define NS_FOR_EACH_NICE_LEVEL 1000000
 
-__u64 waiting, turns, nr_cpus; /* the loader sets these */
+__u64 waiting, turns; /* the loader sets these */
 
 SEC("struct_ops")
 void BPF_PROG(enqueue, struct task_struct *task, __u64 flags)
@@ -38,9 +41,8 @@ void BPF_PROG(enqueue, struct task_struct *task, __u64 flags)
 	__u64 now = bpf_ktime_get_ns();
 	struct karena_key128 key = { now + task->static_prio * NS_FOR_EACH_NICE_LEVEL, task->pid };
 
-	/* A task that not every CPU can take, or that finds no room, waits on its own CPU. */
-	if (task->nr_cpus_allowed < nr_cpus || task->migration_disabled ||
-	    bpf_karena_tree128_insert(waiting, &key, now))
+	/* With no room in the tree, it goes first. */
+	if (bpf_karena_tree128_insert(waiting, &key, now))
 		scx_bpf_dsq_insert(task, DSQ_LOCAL, SLICE_NS, flags);
 }
 
@@ -56,7 +58,9 @@ void BPF_PROG(dispatch, __s32 cpu, struct task_struct *previous)
 		task = bpf_task_from_pid(first.key.low);
 		if (!task)
 			continue;
-		scx_bpf_dsq_insert(task, DSQ_LOCAL, SLICE_NS, 0);
+		if (task->migration_disabled || !bpf_cpumask_test_cpu(cpu, task->cpus_ptr))
+			cpu = scx_bpf_task_cpu(task);
+		scx_bpf_dsq_insert(task, DSQ_OF_CPU(cpu), SLICE_NS, 0);
 		bpf_task_release(task);
 		turn = (struct turn){ first.key.low, bpf_ktime_get_ns() - first.value };
 		bpf_karena_channel_publish(turns, &turn, sizeof(turn));

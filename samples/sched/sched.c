@@ -73,7 +73,6 @@ int main(int argc, char **argv)
 		errx(1, "cannot load the scheduler, which needs Linux 6.13 or later");
 	bpf->bss->waiting = karena_tree128__handle(waiting);
 	bpf->bss->turns = karena_channel__handle(channel);
-	bpf->bss->nr_cpus = sysconf(_SC_NPROCESSORS_ONLN);
 	if (!bpf_map__attach_struct_ops(bpf->maps.scheduler))
 		err(1, "cannot start the scheduler");
 
@@ -82,5 +81,7 @@ int main(int argc, char **argv)
 	karena_subscriber__consume(reader);
 	fprintf(stderr, "%llu turns after a wait, %llu more not seen; pid %llu waited %llu us\n",
 		turns, lost, longest.pid, longest.waited_ns / 1000);
+	if (access("/sys/kernel/sched_ext/root/ops", F_OK))
+		errx(1, "the kernel has ended the scheduler: see dmesg");
 	return WIFEXITED(status) ? WEXITSTATUS(status) : 1;
 }

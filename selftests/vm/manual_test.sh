@@ -150,15 +150,18 @@ the_counting_sample_counts() {
 }
 
 the_scheduler_runs_a_command_or_says_that_the_kernel_cannot() {
-	local work='for i in {1..12}; do head -c 3M /dev/zero | cksum & done; wait; exit 7'
+	# More busy tasks than CPUs, of which some are tied to one.
+	local work='for i in {1..8}; do timeout 4 sh -c "while :; do :; done" & done
+		for i in 1 2; do taskset 1 timeout 4 sh -c "while :; do :; done" & done; wait; exit 7'
 
 	if [ ! -d /sys/kernel/sched_ext ]; then
 		ends_with 1 'no sched_ext' karena-sched true
 		return
 	fi
-	karena-sched bash -c "$work" >out 2>err || [ $? = 7 ]
-	[ "$(grep -c ' 3145728$' out)" = 12 ]
-	grep '^[1-9][0-9]* turns after a wait' err
+	karena-sched bash -c "$work" 2>err || echo "status $?" >>err
+	cat err
+	grep -x 'status 7' err
+	[ "$(sed -n 's/ turns after.*//p' err)" -gt 500 ]
 }
 
 run_cases the_heaps_program_sends_execs the_intern_stores_program_reports_a_path_once \

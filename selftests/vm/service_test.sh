@@ -79,18 +79,18 @@ output_that_is_stuck_is_given_up_with_a_count() {
 }
 
 a_slow_reader_gets_all_after_a_signal() {
-	karena create slow --max-size 1K
+	karena create slow --max-size 256K
 	mkfifo pipe
-	while read -r line; do echo "${#line}" && sleep 0.08; done <pipe >out &
+	while [ "$(head -c 8K | tee -a out | wc -c)" != 0 ]; do sleep 0.3; done <pipe &
 	karena sub slow >pipe &
 	eventually has_subscriber slow
 	kill -STOP $!
-	printf '%01000d\n' {1..140} | karena pub slow
+	printf '%0200000d\n' 1 | karena pub slow
 	kill -TERM $!
 	kill -CONT $!
 	wait $!
 	wait
-	holds_lines out 140
+	[ "$(wc -c <out)" = 200001 ]
 	karena rm slow
 }
 

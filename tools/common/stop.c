@@ -3,10 +3,11 @@
 #include "stop.h"
 
 #include <errno.h>
+#include <limits.h>
 #include <poll.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/ioctl.h>
+#include <sys/param.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -26,13 +27,20 @@ static bool is_full(int fd)
 	return !poll(&(struct pollfd){ fd, POLLOUT }, 1, 0);
 }
 
-/* A slow reader may take seconds to make room in a pipe. */
-static bool pipe_has_moved(void)
+/* In pieces, so that a slow reader of a long message does not seem stuck. */
+static ssize_t write_output(void *unused, const char *bytes, size_t size)
 {
-	static int before;
-	int last = before;
+	size_t done = 0;
 
-	return !ioctl(STDOUT_FILENO, FIONREAD, &before) && before != last;
+	while (done < size) {
+		ssize_t len = write(STDOUT_FILENO, bytes + done, MIN(size - done, PIPE_BUF));
+
+		if (len < 0)
+			break;
+		done += len;
+		stuck_seconds = 0;
+	}
+	return done;
 }
 
 /* A write that waits starts over after this, and fails if its file is closed. */
@@ -40,7 +48,7 @@ static void look_at_output(int number)
 {
 	int saved = errno;
 
-	if (pipe_has_moved() || (!is_full(STDOUT_FILENO) && !is_full(STDERR_FILENO)))
+	if (!is_full(STDOUT_FILENO) && !is_full(STDERR_FILENO))
 		stuck_seconds = 0;
 	else if (++stuck_seconds >= STUCK_SECONDS)
 		for (int fd = STDOUT_FILENO; fd <= STDERR_FILENO; fd++)
@@ -51,15 +59,11 @@ static void look_at_output(int number)
 
 static void note_signal(int number)
 {
-	int saved = errno;
-
 	stop_signal = number;
-	pipe_has_moved();
 	sigaction(SIGALRM,
 		  &(struct sigaction){ .sa_handler = look_at_output, .sa_flags = SA_RESTART },
 		  NULL);
 	alarm(1);
-	errno = saved;
 }
 
 void stop_on_signals(void)
@@ -68,7 +72,12 @@ void stop_on_signals(void)
 	/* A write that is cut short would lose what stdio has buffered. */
 	const struct sigaction action = { .sa_handler = note_signal,
 					  .sa_flags = SA_RESTART | SA_RESETHAND };
+	FILE *output = fopencookie(NULL, "w", (cookie_io_functions_t){ .write = write_output });
 
+	if (output) {
+		setvbuf(output, NULL, isatty(STDOUT_FILENO) ? _IOLBF : _IOFBF, 0);
+		stdout = output;
+	}
 	for (size_t i = 0; i < sizeof(signals) / sizeof(signals[0]); i++)
 		/* nohup has asked to go on. */
 		if (signals[i] != SIGHUP || signal(SIGHUP, SIG_IGN) != SIG_IGN)
@@ -91,11 +100,6 @@ int ms_until(int64_t deadline, int most)
 	return left < 0 ? 0 : left < most ? left : most;
 }
 
-void output_goes_on(void)
-{
-	stuck_seconds = 0;
-}
-
 bool output_flush(void)
 {
 	struct pollfd out = { .fd = STDOUT_FILENO };
@@ -108,7 +112,6 @@ bool output_flush(void)
 	/* With nothing to write, this is the only way to learn that the reader has gone. */
 	if (poll(&out, 1, 0) > 0 && out.revents & POLLERR)
 		output_error = EPIPE;
-	output_goes_on();
 	return !output_error;
 }
 

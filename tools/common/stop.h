@@ -11,7 +11,8 @@
 
 /*
  * SIGINT, SIGTERM or SIGHUP, once it has come. A second one ends the process. From the first on,
- * output that stays full for some seconds fails.
+ * output that takes nothing for some seconds fails. Call stop_on_signals() before printing: it
+ * replaces stdout.
  */
 extern volatile sig_atomic_t stop_signal;
 void stop_on_signals(void);
@@ -20,8 +21,6 @@ int64_t now_ms(void);
 /* Milliseconds to @deadline, from 0 to @most. */
 int ms_until(int64_t deadline, int most);
 
-/* Call it after each message that is printed, so that a slow reader does not seem stuck. */
-void output_goes_on(void);
 /* Flush standard output. False if it takes no more; then output_status() says why. */
 bool output_flush(void);
 /* @status, or failure, with a message, if output was lost other than to a closed pipe. */

@@ -200,7 +200,6 @@ static bool print_messages(struct reader *reader, const struct karena_message *m
 			print_json(reader, type, message);
 		else
 			print_text(reader, type, message);
-		output_goes_on();
 		reader->printed++;
 		reader->lost_since_print = 0;
 	}
