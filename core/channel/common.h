@@ -226,8 +226,8 @@ static inline void channel_count_lost(struct channel_reader *reader, u64 count)
 	reader->next_seq += count;
 	WRITE_ONCE(reader->page->next_seq, reader->next_seq);
 	/*
-	 * After the cursor, or lost_by() could count the gap twice. No test can catch this, because
-	 * that function is the module's, and not in the model.
+	 * After the cursor, or the statistics could count the gap twice. No test can catch this,
+	 * because they are the module's, and not in the model.
 	 */
 	smp_store_release(&reader->page->lost, reader->lost);
 }

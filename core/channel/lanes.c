@@ -224,7 +224,8 @@ static int resume(struct lanes_writer *writer)
 	writer->placed = false;
 	writer->room = 0;
 	writer->block = NULL;
-	if (floor > writer->count && floor <= KARENA_CHANNEL_COUNT_MAX)
+	/* A repair believes our count, so junk must not take it near its end. */
+	if (floor > writer->count && floor <= KARENA_CHANNEL_COUNT_MAX / 2)
 		writer->count = floor;
 	if (block == KARENA_LANES_NO_BLOCK)
 		return 0;

@@ -84,7 +84,7 @@ struct lanes_watch {
 /* What only the module knows of a lane. */
 struct lanes_fact {
 	u64 head; /* it has been here */
-	const u64 *own_count; /* its writer's, if that is a CPU; junk cannot reach it */
+	const u64 *own_count; /* its writer's, if that is a CPU; junk can only raise it */
 	u64 oldest; /* scratch, for lanes_kept() */
 	u64 count_at_barrier; /* the own count, when its writer was last made to pass one */
 	bool unreached; /* the latest barrier has not come to its writer while it dozed */

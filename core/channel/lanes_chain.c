@@ -85,11 +85,7 @@ bool lanes_follow(const struct lanes *lanes, struct lanes_place *place)
 {
 	struct lanes_place next = {
 		.id = place->id + KARENA_LANES_ID_STEP,
-		/*
-		 * Pairs with swap_at(). No test can catch this, because the acquire of the head
-		 * has ordered each block with a message before it, and a reader goes on to
-		 * another only after damage.
-		 */
+		/* Pairs with swap_at(): a lapped reader goes on to a block past its polled head. */
 		.block = smp_load_acquire(&lanes->blocks[place->block].next),
 	};
 

@@ -225,21 +225,11 @@ static u64 believed_head(const struct lanes *lanes, struct lanes_truth *truth, u
 }
 
 /* A lane keeps its block, in which a reservation may be open, but the block loses its id. */
-static void reset_lane(const struct lanes *lanes, struct lanes_truth *truth, u32 lane)
+static void reset_block_of(const struct lanes *lanes, u32 lane)
 {
 	struct karena_lane_state *shared = &lanes->table[lane];
-	u64 seen = READ_ONCE(shared->head), head = believed_head(lanes, truth, lane);
 	u32 number = READ_ONCE(shared->block), home = KARENA_LANES_HELD + lane;
 	struct karena_lanes_block *block = NULL;
-
-	truth->facts[lane].head = head;
-	WRITE_ONCE(shared->floor, head);
-	/* If this fails, a writer has just stored its count. */
-	if (seen != head)
-		try_cmpxchg(&shared->head, &seen, head);
-	if (!has_writer(lanes, truth, lane) || READ_ONCE(shared->begun) - head > 1)
-		WRITE_ONCE(shared->begun, head);
-	WRITE_ONCE(shared->alarm, KARENA_LANE_WAKE);
 
 	if (lanes_admit(lanes, &number))
 		block = &lanes->blocks[number];
@@ -251,6 +241,25 @@ static void reset_lane(const struct lanes *lanes, struct lanes_truth *truth, u32
 	WRITE_ONCE(block->home, home);
 	/* The rest of the block is for its writer to set. */
 	WRITE_ONCE(block->id, 0);
+}
+
+static void reset_lane(const struct lanes *lanes, struct lanes_truth *truth, u32 lane)
+{
+	struct karena_lane_state *shared = &lanes->table[lane];
+	u64 seen = READ_ONCE(shared->head), head = believed_head(lanes, truth, lane);
+
+	truth->facts[lane].head = head;
+	WRITE_ONCE(shared->floor, head);
+	if (!has_writer(lanes, truth, lane) || READ_ONCE(shared->begun) - head > 1)
+		WRITE_ONCE(shared->begun, head);
+	WRITE_ONCE(shared->alarm, KARENA_LANE_WAKE);
+	reset_block_of(lanes, lane);
+	/*
+	 * Last, since a writer's own count may be seen before its message's bytes. If this fails,
+	 * the writer has just stored that count.
+	 */
+	if (seen != head)
+		try_cmpxchg(&shared->head, &seen, head);
 }
 
 /* Put the blocks that no lane holds back in the ring, each in the entry with its number. */

@@ -93,11 +93,7 @@ static bool all_are_empty(const struct heap *heap, u32 class, u32 other, u64 *su
 
 	*sum = 0;
 	for (u32 i = 0; i < ARRAY_SIZE(pools); i++) {
-		/*
-		 * In this order; each pairs with the CAS in pool_replace(). No test can catch
-		 * this, because the caller has just acquired each top: it takes two trims that
-		 * move blocks between those looks, which no schedule of the model has produced.
-		 */
+		/* In this order; each pairs with the CAS in pool_replace(). */
 		u64 top = smp_load_acquire(&pools[i]->top);
 
 		if ((u32)top)

@@ -60,6 +60,7 @@ struct heap_ctx {
 	struct karena_cache *lasting;
 	u64 born; /* bytes of lasting blocks fetched since it last advanced the epoch for them */
 	u8 batch[KARENA_CLASSES]; /* blocks in a batch of each size, when it last asked */
+	u8 haste; /* a change to a tree has 1 / 2^haste of the attempts, for a caller that repeats it */
 };
 
 /* Forces a full barrier in the caller, then in each thread that has a slot, then in the caller. */

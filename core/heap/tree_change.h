@@ -177,7 +177,7 @@ static __always_inline bool change_again(struct change *c, int err)
 {
 	if (unlikely(c->nr_fresh))
 		drop_fresh_nodes(c);
-	return err == RESTART && c->tries++ < ENV_RETRIES;
+	return err == RESTART && c->tries++ < ENV_RETRIES >> c->walk.ctx->haste;
 }
 
 static inline int change_end(struct change *c, int err)

@@ -61,8 +61,7 @@ struct karena_channel {
 	struct karena_subscriber **subscribers; /* by slot */
 	u32 nr_subscribers;
 	u64 past_drops[KARENA_DROP_CAUSES]; /* of publishers that have gone */
-	u64 past_lost; /* by subscribers that have gone */
-	u64 lost_reported; /* the greatest total so far */
+	u64 lost; /* by all subscribers that there have been, as of the last look at each */
 	u32 last_publisher_id;
 	void *type; /* BTF; like the schema, it is set once */
 	u32 type_size;
@@ -87,6 +86,7 @@ struct karena_subscriber {
 	u32 slot;
 	u64 granted;
 	u64 published_before; /* it joined */
+	u64 counted; /* of its losses, in the channel's */
 	struct pid *pid;
 	char comm[TASK_COMM_LEN];
 };
@@ -118,10 +118,10 @@ int karena_channel_map(struct karena_channel *channel, struct vm_area_struct *vm
 
 /* The ioctls that all three roles have. */
 long karena_channel_ioctl(struct karena_role *role, unsigned int cmd, void __user *arg);
-/* With the channel's lock: the first when a subscriber joins, and the second when it leaves. */
+/* With the channel's lock. The second brings its total up to date with one subscriber. */
 u64 karena_channel_published(struct karena_channel *channel);
-void karena_channel_keep_losses(struct karena_channel *channel,
-				const struct karena_subscriber *subscriber);
+void karena_channel_count_losses(struct karena_channel *channel,
+				 struct karena_subscriber *subscriber, u64 published);
 
 /* lanes_idler.c */
 

@@ -9,6 +9,9 @@
 #include "channel.h"
 #include "core/channel/failed.h"
 
+/* More messages than this in one subscription are taken for junk in the head. */
+#define MOST_CREDIBLE (1ULL << 48)
+
 static long ioctl_info(struct karena_channel_file *file, void __user *arg)
 {
 	const struct channel *core = karena_channel_core(karena_channel_of(&file->role));
@@ -56,34 +59,16 @@ static void describe_subscriber(struct karena_channel *channel,
 		.id = subscriber->slot + 1,
 		.pid = pid_vnr(subscriber->pid),
 		.views = hweight64(subscriber->granted),
-		.next_seq = READ_ONCE(page->next_seq),
 		.received = READ_ONCE(page->received),
-		.lost = READ_ONCE(page->lost),
+		/* Pairs with channel_count_lost(). */
+		.lost = smp_load_acquire(&page->lost),
 	};
+	stats->next_seq = READ_ONCE(page->next_seq);
 	memcpy(stats->comm, subscriber->comm, sizeof(stats->comm));
 	for (u32 view = 0; view < KARENA_CHANNEL_MAX_VIEWS; view++)
 		stats->views_held += (subscriber->granted >> view & 1) &&
 				     READ_ONCE(page->views[view]);
 	core->form->lag(&channel->host, subscriber->sleeper.watch, stats);
-}
-
-/*
- * What it has yet to find gone is lost all the same. The counts are its own, so it is believed only
- * as far as messages have been published since it joined.
- */
-static u64 lost_by(struct karena_channel *channel, const struct karena_subscriber *subscriber,
-		   u64 published)
-{
-	const struct channel *core = karena_channel_core(channel);
-	struct karena_subscriber_stats stats = {};
-	u64 moved;
-
-	describe_subscriber(channel, subscriber, &stats);
-	/* The cursor again, after the head: it may have kept up while we were preempted. */
-	smp_rmb();
-	moved = READ_ONCE(channel_page(core, subscriber->slot)->next_seq) - stats.next_seq;
-	return min(stats.lost + stats.overrun - min(stats.overrun, moved),
-		   published - min(published, subscriber->published_before));
 }
 
 u64 karena_channel_published(struct karena_channel *channel)
@@ -95,32 +80,44 @@ u64 karena_channel_published(struct karena_channel *channel)
 	return stats.published;
 }
 
-void karena_channel_keep_losses(struct karena_channel *channel,
-				const struct karena_subscriber *subscriber)
+/*
+ * What it has yet to find gone is lost all the same. The counts are its own, so it is believed only
+ * as far as messages have been published since it joined, and can take nothing back.
+ */
+void karena_channel_count_losses(struct karena_channel *channel,
+				 struct karena_subscriber *subscriber, u64 published)
 {
-	channel->past_lost += lost_by(channel, subscriber, karena_channel_published(channel));
+	const struct channel *core = karena_channel_core(channel);
+	u64 most = published - subscriber->published_before, moved, lost;
+	struct karena_subscriber_stats stats = {};
+
+	lockdep_assert_held(&channel->lock);
+	if (most > MOST_CREDIBLE)
+		return;
+	describe_subscriber(channel, subscriber, &stats);
+	/* The cursor again, after the head: it may have kept up while we were preempted. */
+	smp_rmb();
+	moved = READ_ONCE(channel_page(core, subscriber->slot)->next_seq) - stats.next_seq;
+	lost = min(stats.lost + stats.overrun - min(stats.overrun, moved), most);
+	if (lost <= subscriber->counted)
+		return;
+	channel->lost += lost - subscriber->counted;
+	subscriber->counted = lost;
 }
 
-/*
- * On lanes each subscriber takes a walk of the pool, so the lock is let go in between. One that
- * leaves meanwhile may be left out this time, but is never counted twice.
- */
+/* On lanes each subscriber takes a walk of the pool, so the lock is let go in between. */
 static u64 count_losses(struct karena_channel *channel, u64 published)
 {
 	u32 slots = karena_channel_core(channel)->geometry.config.max_subscribers;
-	u64 lost;
 
-	scoped_guard(mutex, &channel->lock)
-		lost = channel->past_lost;
 	for (u32 slot = 0; slot < slots && !fatal_signal_pending(current); slot++) {
 		cond_resched();
 		guard(mutex)(&channel->lock);
 		if (channel->subscribers[slot])
-			lost += lost_by(channel, channel->subscribers[slot], published);
+			karena_channel_count_losses(channel, channel->subscribers[slot], published);
 	}
 	guard(mutex)(&channel->lock);
-	channel->lost_reported = max(channel->lost_reported, lost);
-	return channel->lost_reported;
+	return channel->lost;
 }
 
 static void gather_stats(struct karena_channel *channel, struct karena_channel_stats *stats)

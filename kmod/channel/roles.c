@@ -272,7 +272,7 @@ static void subscriber_release(struct karena_role *role)
 	struct karena_subscriber *subscriber = subscriber_of(role);
 
 	scoped_guard(mutex, &channel->lock) {
-		karena_channel_keep_losses(channel, subscriber);
+		karena_channel_count_losses(channel, subscriber, karena_channel_published(channel));
 		karena_sleeper_destroy(&subscriber->sleeper);
 		channel_revoke(karena_channel_core(channel), subscriber->slot);
 		channel->subscribers[subscriber->slot] = NULL;

@@ -20,7 +20,8 @@
  * 2. Whoever begins a review, such as a publisher that answers a request, serves FEW sleepers
  *    at most: all, if there are no more, and otherwise only real-time ones. The thread serves
  *    the rest, and takes the lock for one at a time. So a publisher's cost and the time with
- *    interrupts off are bounded, and no sleeper waits for an ordinary thread.
+ *    interrupts off are bounded, and no sleeper waits for an ordinary thread. What one sleeper's
+ *    wait queue leads to is not bounded: as for any file, its owner can nest epoll sets there.
  * 3. A subscriber's cursor is read only when it arms. Whatever it writes there, it costs
  *    publishers at most two calls for each of its own; with lanes, a few from each lane.
  */
@@ -154,22 +155,22 @@ static void serve(struct karena_sleeper *sleeper, u64 failed)
 		advance(sleeper, head);
 }
 
-static __always_inline struct karena_sleeper *first_unserved(struct karena_waker *waker)
+static __always_inline struct karena_sleeper *first_unserved(struct karena_waker *waker, int from)
 {
-	for (int rank = 0; rank < KARENA_RANKS; rank++)
+	for (int rank = from; rank < KARENA_RANKS; rank++)
 		if (!list_empty(&waker->unserved[rank]))
 			return list_first_entry(&waker->unserved[rank], struct karena_sleeper,
 						armed);
 	return NULL;
 }
 
-/* False if all have been served. Between calls any may arm again, or go away. */
-static bool serve_next(struct karena_waker *waker, u64 failed)
+/* False if all of @rank and below have been served. Between calls any may arm again, or go away. */
+static bool serve_next(struct karena_waker *waker, int rank, u64 failed)
 {
 	struct karena_sleeper *sleeper;
 
 	guard(spinlock_irq)(&waker->lock);
-	sleeper = first_unserved(waker);
+	sleeper = first_unserved(waker, rank);
 	if (sleeper)
 		serve(sleeper, failed);
 	return sleeper;
@@ -183,10 +184,13 @@ static void serve_crowd(struct kthread_work *work)
 	bool more;
 
 	do
-		more = serve_next(waker, failed);
+		more = serve_next(waker, KARENA_RANK_REAL_TIME, failed);
 	while (more && ++served < TURN && local_clock() - began < TURN_NS);
-	if (more)
+	if (more) {
+		/* Reviews can bring real-time sleepers back faster than we serve them. */
+		serve_next(waker, KARENA_RANK_ORDINARY, failed);
 		karena_wake_thread_queue(work);
+	}
 	karena_wake_thread_pace(began);
 }
 
@@ -238,7 +242,7 @@ static noinline void review(struct karena_waker *waker, bool called, u64 failed)
 			left -= sleeper->watch->width / WIDE;
 		}
 	}
-	if (first_unserved(waker))
+	if (first_unserved(waker, KARENA_RANK_REAL_TIME))
 		karena_wake_thread_queue(&waker->crowd);
 }
 

@@ -7,6 +7,7 @@
 #include <karena/run_abi.h>
 #include <linux/cleanup.h>
 #include <linux/nospec.h>
+#include <linux/sched/signal.h>
 #include <linux/slab.h>
 #include <linux/uaccess.h>
 
@@ -15,7 +16,9 @@
 #include "core/heap/queue.h"
 #include "core/heap/tree.h"
 
-#define MAX_TRIES 8
+/* Preemption is off for each try, and junk can make every attempt long. So a try has few. */
+#define HASTE 6
+#define MAX_TRIES (8 << HASTE)
 /* Longer than any item, so that core/ still refuses one that is cut short here. */
 #define MAX_BUFFER (KARENA_ALLOC_MAX + 1)
 
@@ -168,7 +171,7 @@ static bool is_worth_another_try(struct karena_structure *structure, struct job 
 	if (likely(result >= 0))
 		return false;
 	if (result == -EAGAIN)
-		return ++job->races < MAX_TRIES;
+		return ++job->races < MAX_TRIES && !fatal_signal_pending(current);
 	if (job->has_swept)
 		return false;
 	if (result != -EDQUOT)
@@ -200,7 +203,9 @@ static int try_job(struct karena_heap *heap, struct job *job)
 
 	/* First: a sweep that ends after the operation has failed is a reason to try again. */
 	deletes_at_sweep = smp_load_acquire(&structure->deletes_at_sweep);
+	ctx->haste = HASTE;
 	run->result = operate(&structure->core, ctx, job);
+	ctx->haste = 0;
 	again = is_worth_another_try(structure, job, deletes_at_sweep);
 	if (again)
 		run->value = value;

@@ -155,4 +155,60 @@ static void finish_full(void)
 MODEL_TEST(a_trim_hides_no_free_block, setup_nearly_full, { trim_in_step, allocate_one },
 	   finish_full, 1500)
 
+/*
+ * In a mixed heap, the only free blocks are two chunks of a queue's items. A trim sorts them just
+ * before the chosen access of an allocation, and makes free chunks of them just after it.
+ */
+static void setup_mixed(void)
+{
+	int refs[8], ref;
+	u32 count = 0;
+
+	h = model_heap(test_heap_new((struct karena_heap_geometry){ .bytes = 512 << 10 }));
+	size = 4000;
+	while ((ref = alloc_block(&h->ctx[0], alloc_class(size))) > 0)
+		if (count < ARRAY_SIZE(refs))
+			refs[count++] = ref;
+	while (count--)
+		free_block(&h->ctx[0], refs[count], alloc_class(size));
+	alloc_flush(&h->ctx[0]);
+	h->heap.annex->mixed = true;
+	accesses = 0;
+	chosen_access = model_random(16);
+	moves = 0;
+	allocated = false;
+}
+
+static bool single_trim_waits(void)
+{
+	if (!moves && (u32)sorted_of(&h->heap, alloc_class(size))->top)
+		moves = 1;
+	return !allocated && accesses < chosen_access + moves;
+}
+
+static bool allocation_waits_for_single_trim(void)
+{
+	if (accesses >= chosen_access && moves <= min_t(u32, accesses - chosen_access, 1))
+		return true;
+	accesses++;
+	return false;
+}
+
+static void trim_once(int index)
+{
+	model_hold_while(single_trim_waits);
+	trim(index);
+	moves = 2;
+}
+
+static void allocate_lasting(int index)
+{
+	model_hold_while(allocation_waits_for_single_trim);
+	assert(alloc_block(&h->ctx[index], lasting_class(size)) != -ENOMEM);
+	allocated = true;
+}
+
+MODEL_TEST(a_trim_hides_no_block_of_the_other_kind, setup_mixed, { trim_once, allocate_lasting },
+	   finish_full, 1500)
+
 TEST_HARNESS_MAIN

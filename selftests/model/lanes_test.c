@@ -133,6 +133,45 @@ MODEL_TEST(a_reader_within_a_lap_loses_nothing, setup_lapped,
 MODEL_TEST(traffic_is_never_called_damage, setup_tight, { write_many, write_many, diagnose_along },
 	   finish, 1500)
 
+/* The reader is held at one access of its first receive, until its block has been taken away. */
+static u32 accesses_left;
+
+static void setup_two_waiting(void)
+{
+	open_with(5);
+	for (u32 lane = 0; lane < WRITERS; lane++)
+		lanes_burst(&senders[lane], 16, 1);
+	accesses_left = model_random(40);
+	writing = 1;
+}
+
+static bool reader_is_held(void)
+{
+	if (!accesses_left)
+		return writing;
+	accesses_left--;
+	return false;
+}
+
+static void move_on_and_lap(int index)
+{
+	while (accesses_left)
+		model_yield();
+	lanes_burst(&senders[0], 16, 3);
+	lanes_burst(&senders[1], 56, 6);
+	writing = 0;
+}
+
+static void read_held(int index)
+{
+	model_hold_while(reader_is_held);
+	lanes_receive(&receiver);
+	accesses_left = 0;
+}
+
+MODEL_TEST(a_reader_that_is_lapped_within_a_receive_counts_its_loss, setup_two_waiting,
+	   { move_on_and_lap, read_held }, finish, 3000)
+
 static void write_die_and_go_on(int index)
 {
 	writing++;

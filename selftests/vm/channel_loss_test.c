@@ -62,9 +62,14 @@ TEST_F(losses, the_total_has_no_more_of_a_subscriber_than_was_published_in_its_t
 	page->lost = ~0ULL;
 	EXPECT_EQ(0, channel_stats_of(self->channel).lost);
 	ASSERT_EQ(0, send_payload(self->publisher, 0, 10, MAX_SIZE));
+	EXPECT_EQ(1, channel_stats_of(self->channel).lost);
+	/* To take it back hides none of the 5 that each of the other two loses. */
+	page->lost = 0;
 	munmap(page, info.geometry.page_size);
 	karena_subscriber__free(liar);
-	EXPECT_EQ(1, channel_stats_of(self->channel).lost);
+	for (int i = 11; i < 16 + 5; i++)
+		ASSERT_EQ(0, send_payload(self->publisher, 0, i, MAX_SIZE));
+	EXPECT_EQ(1 + 2 * 5, channel_stats_of(self->channel).lost);
 }
 
 TEST_F(losses, failures_of_programs_and_of_living_and_dead_processes_add_up)
