@@ -224,8 +224,7 @@ static int resume(struct lanes_writer *writer)
 	writer->placed = false;
 	writer->room = 0;
 	writer->block = NULL;
-	/* A repair believes our count, so junk must not take it near its end. */
-	if (floor > writer->count && floor <= KARENA_CHANNEL_COUNT_MAX / 2)
+	if (floor > writer->count && floor <= LANES_MOST_LEAPT_TO)
 		writer->count = floor;
 	if (block == KARENA_LANES_NO_BLOCK)
 		return 0;

@@ -81,6 +81,11 @@ struct lanes_watch {
 	struct lanes_share share;
 };
 
+/* How far past a known value a counter may be, for a repair to believe it unaided. */
+#define LANES_CREDIBLE_DISTANCE (1ULL << 32)
+/* No count gets past this at one leap, so that junk cannot take a lane near its end. */
+#define LANES_MOST_LEAPT_TO (KARENA_CHANNEL_COUNT_MAX / 2)
+
 /* What only the module knows of a lane. */
 struct lanes_fact {
 	u64 head; /* it has been here */

@@ -7,9 +7,6 @@
  */
 #include "lanes.h"
 
-/* How far past a known value a counter may be, for a repair to believe it unaided. */
-#define CREDIBLE_DISTANCE (1ULL << 32)
-
 static bool has_writer(const struct lanes *lanes, const struct lanes_truth *truth, u32 lane)
 {
 	u32 slot = lane - lanes->nr_cpu_lanes;
@@ -221,7 +218,7 @@ static u64 believed_head(const struct lanes *lanes, struct lanes_truth *truth, u
 		fact->head = max_t(u64, fact->head, READ_ONCE(*fact->own_count));
 	known = lanes_learn(lanes, truth, lane);
 	head = READ_ONCE(lanes->table[lane].head);
-	return head - known < CREDIBLE_DISTANCE ? head : known;
+	return head - known < LANES_CREDIBLE_DISTANCE ? head : known;
 }
 
 /* A lane keeps its block, in which a reservation may be open, but the block loses its id. */
@@ -292,7 +289,7 @@ void lanes_repair(const struct lanes *lanes, struct lanes_truth *truth)
 	/* Past the tickets of all ids that readers and writers may remember. */
 	hand = READ_ONCE(lanes->control->hand);
 	if (hand - truth->hand > KARENA_CHANNEL_COUNT_MAX)
-		hand = truth->hand + CREDIBLE_DISTANCE;
+		hand = truth->hand + LANES_CREDIBLE_DISTANCE;
 	truth->hand = hand + 2 * lanes->nr_blocks;
 	WRITE_ONCE(lanes->control->hand, truth->hand);
 

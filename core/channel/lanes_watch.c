@@ -179,7 +179,8 @@ u64 lanes_learn(const struct lanes *lanes, struct lanes_truth *truth, u32 lane)
 	struct lanes_fact *fact = &truth->facts[lane];
 	struct lanes_place last;
 
-	if (head <= fact->head || head > KARENA_CHANNEL_COUNT_MAX)
+	if (head <= fact->head || head > KARENA_CHANNEL_COUNT_MAX ||
+	    (head > LANES_MOST_LEAPT_TO && head - fact->head >= LANES_CREDIBLE_DISTANCE))
 		return fact->head;
 	/* A writer that moves on is alive, and has stored its own count over any junk. */
 	if (lanes_last_block(lanes, lane, head, &last) != -EUCLEAN)

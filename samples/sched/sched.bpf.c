@@ -13,8 +13,9 @@
 char LICENSE[] SEC("license") = "GPL";
 
 /* What this needs of sched_ext, so that it compiles with the vmlinux.h of any kernel. */
-#define DSQ_OF_CPU(cpu) (3ULL << 62 | (cpu))
+#define DSQ_GLOBAL (1ULL << 63 | 1)
 #define DSQ_LOCAL (1ULL << 63 | 2)
+#define KICK_IDLE 1
 #define OPS_SWITCH_PARTIAL (1ULL << 3)
 
 struct sched_ext_ops___local {
@@ -26,7 +27,7 @@ struct sched_ext_ops___local {
 
 void scx_bpf_dsq_insert(struct task_struct *task, __u64 dsq, __u64 slice, __u64 flags) __ksym;
 __s32 scx_bpf_task_cpu(const struct task_struct *task) __ksym;
-bool bpf_cpumask_test_cpu(__u32 cpu, const struct cpumask *mask) __ksym;
+void scx_bpf_kick_cpu(__s32 cpu, __u64 flags) __ksym;
 struct task_struct *bpf_task_from_pid(__s32 pid) __ksym;
 void bpf_task_release(struct task_struct *task) __ksym;
 
@@ -58,9 +59,9 @@ void BPF_PROG(dispatch, __s32 cpu, struct task_struct *previous)
 		task = bpf_task_from_pid(first.key.low);
 		if (!task)
 			continue;
-		if (task->migration_disabled || !bpf_cpumask_test_cpu(cpu, task->cpus_ptr))
-			cpu = scx_bpf_task_cpu(task);
-		scx_bpf_dsq_insert(task, DSQ_OF_CPU(cpu), SLICE_NS, 0);
+		/* This CPU takes it from there if it may, and else the task's own. */
+		scx_bpf_dsq_insert(task, DSQ_GLOBAL, SLICE_NS, 0);
+		scx_bpf_kick_cpu(scx_bpf_task_cpu(task), KICK_IDLE);
 		bpf_task_release(task);
 		turn = (struct turn){ first.key.low, bpf_ktime_get_ns() - first.value };
 		bpf_karena_channel_publish(turns, &turn, sizeof(turn));

@@ -282,6 +282,6 @@ static void reset_and_reuse(int index)
 }
 
 MODEL_TEST(reused_memory_makes_no_hit, setup_with_one_twin, { reset_and_reuse, look_for_the_other },
-	   finish, 1000)
+	   finish, 6000)
 
 TEST_HARNESS_MAIN

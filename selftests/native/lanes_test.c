@@ -567,6 +567,28 @@ static void scribble(struct lanes_rig *rig, struct prng *rng, u64 how)
 		lanes->control->hand = prng_next(rng);
 }
 
+TEST(junk_near_the_end_of_a_cpus_count_does_not_outlast_a_repair)
+{
+	static const u64 junk[] = { KARENA_CHANNEL_COUNT_MAX, KARENA_CHANNEL_COUNT_MAX / 4 * 3 };
+
+	for (u32 i = 0; i < 2 * ARRAY_SIZE(junk); i++) {
+		struct lanes_rig *rig = lanes_rig_tiny(1, 16, 128, 0);
+		struct lanes_sender sender;
+
+		lanes_sender_join(&sender, rig, 0);
+		rig->truth.facts->own_count = &sender.writer.count;
+		rig->lanes.table->floor = junk[i / 2];
+		if (i % 2)
+			rig->lanes.table->head = junk[i / 2];
+		else
+			lanes_send(&sender, 20);
+		lanes_repair(&rig->lanes, &rig->truth);
+		lanes_burst(&sender, 20, 2);
+		ASSERT_TRUE(lanes_rig_is_healthy(rig));
+		lanes_rig_free(rig);
+	}
+}
+
 TEST(after_any_junk_a_repair_leaves_it_healthy_and_everyone_goes_on)
 {
 	u64 noticed = 0;

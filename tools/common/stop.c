@@ -50,7 +50,7 @@ static void look_at_output(int number)
 
 	if (!is_full(STDOUT_FILENO) && !is_full(STDERR_FILENO))
 		stuck_seconds = 0;
-	else if (++stuck_seconds >= STUCK_SECONDS)
+	else if (++stuck_seconds > STUCK_SECONDS)
 		for (int fd = STDOUT_FILENO; fd <= STDERR_FILENO; fd++)
 			gave_up[fd] |= is_full(fd) && !close(fd);
 	alarm(1);
