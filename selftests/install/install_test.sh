@@ -113,10 +113,14 @@ installed_selftests_run_under_the_kernels_runner() {
 
 nothing_is_left() {
 	if modinfo karena; then false; fi
-	if find /usr/local/{bin,include,lib,share} /usr/{bin,include,lib/udev,lib/sysusers.d,lib/systemd,src} \
-		/usr/lib/*-linux-gnu /usr/share/{doc,man,bash-completion} /lib/modules/*/updates \
-		-maxdepth 3 -name '*karena*' ! -path "$("$checkout/scripts/arm64-root" --dir)" \
-		2>/dev/null | grep .; then false; fi
+	# Some of the directories may be missing, which must not hide what the others have.
+	if { find /usr/local/{bin,include,lib,share} /usr/{bin,include,src} \
+		/usr/lib/{udev,sysusers.d,systemd,*-linux-gnu} /usr/share/{doc,man,bash-completion} \
+		/lib/modules/*/updates -maxdepth 3 -name '*karena*' \
+		! -path "$("$checkout/scripts/arm64-root" --dir)" \
+		! -path "$("$checkout/scripts/go-root" --dir)" 2>/dev/null || true; } | grep .; then
+		false
+	fi
 }
 
 purge_leaves_nothing() {
