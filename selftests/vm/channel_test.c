@@ -262,7 +262,7 @@ TEST(the_module_names_its_features)
 	KARENA_OPTS(karena_version, version);
 
 	ASSERT_EQ(0, ioctl(karena_channel__fd(CHANNEL()), KARENA_IOC_VERSION, &version));
-	ASSERT_EQ(2 * KARENA_FEATURE_UNLINKED - 1, version.features);
+	ASSERT_EQ(2 * KARENA_FEATURE_LOST_TOTAL - 1, version.features);
 }
 
 TEST(users_keep_an_unlinked_channel_and_its_name_is_free)
